@@ -1,11 +1,11 @@
 # Sourced by the scripts, which set ks_root to the clone.
 # The ks_ prefix keeps these names off the variables that a caller has exported.
 
-# Sets ks_python to a Python 3.11 or later that can make virtual environments.
+# find_python MODULE    Sets ks_python to a Python 3.11 or later that has the module.
 find_python() {
     for ks_python in python3 python3.13 python3.12 python3.11 python \
         "${PYENV_ROOT:-${HOME:-}/.pyenv}"/versions/3.1[1-9]*/bin/python3; do
-        if "$ks_python" -I -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11))' \
+        if "$ks_python" -I -c "import sys, $1; sys.exit(sys.version_info < (3, 11))" \
             </dev/null >/dev/null 2>&1; then
             return 0
         fi
@@ -38,10 +38,16 @@ environment_is_current() {
 ensure_environment() {
     ks_environment=$ks_root/.venvs/$1
     environment_is_current "$2" && return
-    if ! find_python; then
-        echo "keystead: found no Python 3.11 or later with venv;" \
-            "install one (Debian: apt-get install python3-venv)" >&2
+    if ! { mkdir -p "$ks_root/.venvs" 2>/dev/null && [ -w "$ks_root/.venvs" ]; }; then
+        # The clone is read-only, or another user's. Its path keeps it apart from other clones.
+        ks_cache=${XDG_CACHE_HOME:-${HOME:-$(getent passwd "$(id -u)" | cut -d: -f6)}/.cache}
+        ks_environment=$ks_cache/keystead/venvs$ks_root/$1
+        environment_is_current "$2" && return
+    fi
+    if ! find_python ensurepip && ! find_python venv; then
+        echo "keystead: found no Python 3.11 or later;" \
+            "install one (Debian: apt-get install python3)" >&2
         exit 1
     fi
-    "$ks_python" -I "$ks_root/scripts/lib/make_environment.py" "$1" "$2" </dev/null >&2
+    "$ks_python" -I "$ks_root/scripts/lib/make_environment.py" "$ks_environment" "$2" </dev/null >&2
 }

@@ -1,6 +1,6 @@
-"""Make or update the virtual environment `.venvs/NAME`, with pip as the user has configured it.
+"""Make or update a virtual environment, with pip as the user has configured it.
 
-    make_environment.py NAME PART,PART...
+    make_environment.py FOLDER/NAME PART,PART...
 
 A part is `base`, an extra of the bundle, or `+` and a dependency group. The packages are installed
 editable, so only a change to their metadata calls for an update. Beside the environment lie:
@@ -11,16 +11,19 @@ editable, so only a change to their metadata calls for an update. Beside the env
 
 import compileall
 import fcntl
+import importlib.util
 import os
 import re
 import subprocess
 import sys
+import tempfile
 import tomllib
 from pathlib import Path
 from typing import IO
 
 ROOT = Path(__file__).resolve().parents[2]
 CONSTRAINTS = ROOT / "constraints.txt"
+PIP_OPTIONS = ["--quiet", "--no-user", "--disable-pip-version-check"]
 
 
 def known_parts() -> dict[str, list[str | Path]]:
@@ -37,9 +40,50 @@ def known_parts() -> dict[str, list[str | Path]]:
     return parts | {f"+{name}": needs for name, needs in bundle["dependency-groups"].items()}
 
 
+def create(environment: Path, lock: IO[str]) -> None:
+    """An environment with only pip in it."""
+    venv: list[str | Path] = [sys.executable, "-I", "-m", "venv", "--clear", environment]
+    if importlib.util.find_spec("ensurepip"):
+        run(venv, lock)
+        return
+    run([*venv, "--without-pip"], lock)
+    with tempfile.TemporaryDirectory() as folder:
+        wheel = download_pip(Path(folder))
+        options = [*PIP_OPTIONS, "--no-index", "--ignore-installed"]
+        run([environment / "bin/python", "-I", wheel / "pip", "install", *options, wheel], lock)
+
+
+def download_pip(folder: Path) -> Path:
+    """Debian and Ubuntu leave pip's wheel out of Python, so take it from their signed archive.
+
+    apt keeps its lists in `folder`: this needs no root, and changes nothing on the system.
+    """
+    print("keystead: this Python comes without pip; fetching it for the environment with apt-get")
+    folder.chmod(0o755)  # under root, apt downloads as a user of its own
+    (folder / "lists/partial").mkdir(parents=True)
+    (folder / "apt.conf").write_text(
+        f'Dir::State::Lists "{folder}/lists"; Dir::Cache "{folder}"; Acquire::Languages "none";\n'
+        "#clear APT::Update;\n"  # the system's hooks, which expect root and its own lists
+    )
+    apt, said = ["apt-get", "-qq", "-c", "apt.conf"], ""
+    try:
+        # One broken source fails the update, while the package may well be in another.
+        for step in (["update"], ["download", "python3-pip-whl"]):
+            said += subprocess.run([*apt, *step], cwd=folder, capture_output=True, text=True).stderr
+        [package] = folder.glob("*.deb")
+        subprocess.run(["dpkg-deb", "--extract", package, folder / "files"], check=True)
+        [wheel] = folder.glob("files/**/pip-*.whl")
+    except (OSError, ValueError, subprocess.CalledProcessError):
+        sys.exit(
+            f"{said}keystead: could not fetch pip; check the network, or install Python's "
+            "ensurepip (Debian: apt-get install python3-venv), and run this again"
+        )
+    return wheel
+
+
 def install(environment: Path, needs: list[str | Path], lock: IO[str]) -> None:
     def pip(*arguments: str | Path) -> None:
-        options = ["--quiet", "--no-user", "--disable-pip-version-check", "-c", CONSTRAINTS.name]
+        options = [*PIP_OPTIONS, "-c", CONSTRAINTS.name]
         run([environment / "bin/python", "-I", "-m", "pip", "install", *options, *arguments], lock)
 
     folders = [need for need in needs if isinstance(need, Path)]
@@ -84,7 +128,7 @@ def ensure(environment: Path, asked: set[str], lock: IO[str]) -> None:
         stamp.replace(draft)
     else:
         stamp.unlink(missing_ok=True)
-        run([sys.executable, "-I", "-m", "venv", "--clear", environment], lock)
+        create(environment, lock)
     try:
         install(environment, list(dict.fromkeys(n for part in parts for n in known[part])), lock)
     except subprocess.CalledProcessError as error:
@@ -98,10 +142,10 @@ def ensure(environment: Path, asked: set[str], lock: IO[str]) -> None:
     draft.replace(stamp)
 
 
-def main(name: str, parts: str) -> None:
-    environment = ROOT / ".venvs" / name
+def main(folder: str, parts: str) -> None:
+    environment = Path(folder).absolute()
     try:
-        environment.parent.mkdir(exist_ok=True)
+        environment.parent.mkdir(parents=True, exist_ok=True)
         with environment.with_suffix(".lock").open("a+") as lock:
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -112,7 +156,10 @@ def main(name: str, parts: str) -> None:
     except subprocess.CalledProcessError:
         sys.exit("keystead: the installation failed; mend what is said above and run this again")
     except OSError as error:
-        sys.exit(f"keystead: cannot make {environment}: {error}; use a clone that you can write")
+        sys.exit(
+            f"keystead: cannot make {environment}: {error}; use a clone that you can write, or "
+            "set XDG_CACHE_HOME to such a folder"
+        )
     except KeyboardInterrupt:
         sys.exit(130)
 

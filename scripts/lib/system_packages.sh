@@ -18,7 +18,7 @@ has_package() {
     openssh-client) has_program ssh-agent ;;
     gnupg) has_program gpg ;;
     libc6-dev) [ -e /usr/include/stdio.h ] ;;
-    python3-venv) find_python ;;
+    python3-venv) find_python ensurepip ;;
     *) has_program "$1" ;;
     esac
 }

@@ -2,12 +2,14 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
+import sys
 
 import pytest
 
-from support.needs import eventually
+from support.needs import eventually, need
 
 pytestmark = pytest.mark.timeout(900)
 
@@ -108,3 +110,48 @@ def test_an_extra_that_is_unknown_or_cannot_be_installed_breaks_nothing(script, 
     assert offline.returncode == 1
     assert "the installation failed" in offline.stderr
     assert run(script, "--help").stderr == ""
+
+
+@pytest.fixture
+def python_without_pip(tmp_path, monkeypatch):
+    """Hides every Python but one that lacks ensurepip, as Debian's does. Gives its folder."""
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "bare"], check=True)
+    [site] = tmp_path.glob("bare/lib/*/site-packages")
+    (site / "hide.pth").write_text("import sys; sys.modules['ensurepip'] = None\n")
+    programs = tmp_path / "bare/bin"
+    for name in ("python3.11", "python3.12", "python3.13"):
+        if not (programs / name).exists():
+            (programs / name).symlink_to("python3")
+    monkeypatch.setenv("PATH", f"{programs}:{os.environ['PATH']}")
+    monkeypatch.setenv("PYENV_ROOT", str(tmp_path / "no pyenv"))
+    return programs
+
+
+def test_the_readmes_command_runs_twice_without_pip_or_room_for_an_environment_in_the_clone(
+    copy_checkout, python_without_pip, tmp_path, monkeypatch
+):
+    need(shutil.which("apt-get"), "apt-get")
+    clone = copy_checkout(tmp_path / "a clone")
+    (clone / "README.md.sig").unlink(missing_ok=True)
+    (clone / ".venvs").touch()  # permissions would not stop root
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    command = "scripts/keystead sign release README.md --create"
+    assert command in (clone / "README.md").read_text()
+
+    first = run(*command.split(), cwd=clone)
+    assert first.returncode == 0, first.stderr
+    assert "comes without pip" in first.stderr and str(tmp_path / "cache") in first.stderr
+    second = run(*command.split(), cwd=clone)
+    assert (second.returncode, second.stderr) == (0, "")
+    assert run("scripts/keystead", "verify", "release", "README.md", cwd=clone).returncode == 0
+
+
+def test_where_pip_cannot_be_fetched_the_package_to_install_is_named(
+    copy_checkout, python_without_pip, tmp_path
+):
+    apt = python_without_pip / "apt-get"
+    apt.write_text("#!/bin/sh\necho 'E: no network' >&2; exit 100\n")
+    apt.chmod(0o755)
+    done = run(copy_checkout(tmp_path / "clone") / "scripts/keystead", "--help")
+    assert done.returncode == 1
+    assert "E: no network" in done.stderr and "install python3-venv" in done.stderr

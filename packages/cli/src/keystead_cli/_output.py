@@ -46,8 +46,10 @@ def _writing(name: str) -> Iterator[None]:
         raise AlreadyExists(f"{name} exists; add --force to replace it") from None
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        advice = "make room, or write elsewhere" if full else "check its folder and the permissions"
-        raise Error(f"cannot write {name}: {error.strerror}; {advice}") from None
+        advice = "make room" if full else "check its folder and the permissions"
+        raise Error(
+            f"cannot write {name}: {error.strerror}; {advice}, or write elsewhere"
+        ) from None
 
 
 def _status(file: str | BinaryIO) -> os.stat_result | None:
