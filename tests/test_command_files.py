@@ -137,6 +137,37 @@ def test_a_file_is_replaced_only_on_request_and_keeps_its_mode(cli, ks, name):
     assert mode("notes.sig") == 0o640
 
 
+@pytest.mark.parametrize("data", [b"short", LONG], ids=len)
+def test_signing_again_succeeds_and_leaves_the_signature_alone(cli, name, data):
+    Path("data").write_bytes(data)
+    first = cli.json("sign", name, "data", "--create")
+    signature = Path("data.sig").read_bytes()
+    assert cli.json("sign", name, "data", "--create") == first
+    assert "already signed" in cli("sign", name, "data").stdout
+    assert Path("data.sig").read_bytes() == signature
+    cli("sign", name, "data", "--force")
+    assert Path("data.sig").read_bytes() != signature
+
+
+def test_a_signature_of_other_data_or_by_another_key_or_version_needs_force(cli, ks, name):
+    cli("sign", name, "notes", "--create")
+    signature = Path("notes.sig").read_bytes()
+    Path("other").write_text("version 2\n")
+    ks.create_key(f"{name}-other", "ECDSA-P256")
+    assert "--force" in cli.refuses("sign", name, "other", "-o", "notes.sig")
+    assert "--force" in cli.refuses("sign", f"{name}-other", "notes")
+    assert "--force" in cli.refuses("sign", name, "notes", "--hash", "sha512")
+    ks.key(name).rotate(keep_valid=True)
+    assert "--force" in cli.refuses("sign", name, "notes")
+    assert Path("notes.sig").read_bytes() == signature
+
+
+def test_a_signature_in_the_way_is_refused_before_a_store_is_made(cli, name, tmp_path):
+    cli("sign", name, "notes", "--create")
+    assert "--force" in InProcess(tmp_path / "new").refuses("sign", name, "notes", "--create")
+    assert not list(tmp_path.glob("new/*.db")) + list(tmp_path.glob("new/*.key"))
+
+
 def test_a_link_counts_as_an_existing_file(cli, name):
     os.symlink("nowhere", "notes.sig")
     assert "--force" in cli.refuses("sign", name, "notes", "--create")

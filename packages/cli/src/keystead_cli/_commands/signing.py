@@ -1,6 +1,7 @@
 """sign, verify and mac."""
 
 import contextlib
+import os
 from collections.abc import Iterator
 
 import click
@@ -37,6 +38,28 @@ def _through(stream: keystead.Stream, source: Input) -> bytes:
         for part in source.parts():
             stream.update(part)
         return stream.finalize()
+
+
+def _verify(
+    key: keystead.Key, signature: bytes, source: Input, hash: str | None, padding: str | None
+) -> None:
+    if source.whole is not None:
+        key.verify(signature, source.whole, hash=hash, padding=padding)
+    else:
+        _through(key.verify_stream(signature, hash=hash, padding=padding), source)
+
+
+def _signer_of(
+    path: str, name: str, source: Input, hash: str | None, padding: str | None
+) -> keystead.Key | None:
+    """The key, if `path` holds its active version's signature of `source`. Nothing is created."""
+    with contextlib.suppress(keystead.Error):
+        if os.path.isfile(path):
+            signature = read_small(path, "a signature")
+            with open_key(name) as key:
+                _verify(key.version(), signature, source, hash, padding)
+                return key
+    return None
 
 
 @contextlib.contextmanager
@@ -77,15 +100,22 @@ def sign(
 ) -> None:
     """Sign a file.
 
-    The signature is the standard bytes that OpenSSL reads.
+    The signature is the standard bytes that OpenSSL reads. If the output already holds a valid
+    signature of this file by the key's active version, it is left as it is.
     """
     if output is None:
         output = "-" if file == "-" else f"{file}.sig"
     check_json(as_json, output)
-    with Input(file) as source:
+    with Input(file) as source, contextlib.ExitStack() as stack:
         if is_same_file(output, source.status):
             raise click.UsageError("the signature would overwrite the file; give -o another name")
-        with open_output(output, force=force) as sink:
+        try:
+            sink = stack.enter_context(open_output(output, force=force))
+        except keystead.AlreadyExists:
+            if not (key := _signer_of(output, name, source, hash, padding)):
+                raise
+            outcome = f"{file!r} is already signed with {name!r}"
+        else:
             with client(set_up=create) as ks:
                 key = find_or_create(ks, name, "ECDSA-P256" if create else None)
                 if source.whole is not None:
@@ -93,9 +123,10 @@ def sign(
                 else:
                     signature = _through(key.sign_stream(hash=hash, padding=padding), source)
             sink.write(signature)
+            outcome = f"Signed {file!r} with {name!r}"
     if not is_stdout(output):
         answer = {"key": name, "algorithm": key.algorithm, "file": file, "output": output}
-        report(as_json, answer, f"Signed {file!r} with {name!r}: {output}")
+        report(as_json, answer, f"{outcome}: {output}")
 
 
 @command(
@@ -127,10 +158,7 @@ def verify(
     with _verdict(as_json, name, file, "signature"), Input(file) as source:
         given = read_small(f"{file}.sig" if signature is None else signature, "a signature")
         with open_key(name) as key:
-            if source.whole is not None:
-                key.verify(given, source.whole, hash=hash, padding=padding)
-            else:
-                _through(key.verify_stream(given, hash=hash, padding=padding), source)
+            _verify(key, given, source, hash, padding)
 
 
 @command(
