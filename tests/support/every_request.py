@@ -51,6 +51,10 @@ _SAMPLES = {
     "set_status": ("version", {"status": "revoked"}),
     "migrate_key": ("HS256", {"provider": "openssl"}),
     "destroy_key": ("version", {}),
+    "delete_key": ("version", {}),
+    "recover_key": ("HS256", {"version": 1}),
+    "disable_key": ("spare", {}),
+    "enable_key": ("spare", {}),
     "configure_key": ("HS256", {"operations": ["mac"], "labels": {"a": None}, "rotate_every": 1e8}),
     "grant": ("HS256", {"identity": "guest", "operations": ["mac"]}),
     "withdraw": ("HS256", {"identity": "guest", "operations": ["mac"]}),
@@ -64,6 +68,8 @@ _SAMPLES = {
     "purge_cache": (None, {}),
     "rebind_provider": (None, {"name": "openssl"}),
     "reseal": (None, {}),
+    "rotate_root_key": (None, {}),
+    "add_recovery_key": (None, {"public_key": bytes(1184) + _POINT, "replace": True}),
     "create_identity": (None, {"name": "new", "uid": 61_001, "lifetime": 60.0}),
     "reissue_token": (None, {"name": "guest", "lifetime": 1e8}),
     "revoke_identity": (None, {"name": "new"}),
@@ -76,6 +82,7 @@ _SAMPLES = {
     "begin_restore": (None, {"passphrase": b"secret"}),
     "write_restore": ("restore", {"data": b"KSTB\1"}),
     "finish_restore": ("restore", {}),
+    "plan_restore": ("restore", {"revive": ["fixture"]}),
 }
 
 
@@ -110,10 +117,10 @@ class Bench:
     def _open(self, kind):
         if kind in ("backup", "restore"):
             return self._ask(f"begin_{kind}", passphrase=bytearray(b"secret"))
-        algorithm = "HS256" if kind in ("stream", "version") else kind
+        algorithm = "HS256" if kind in ("stream", "version", "spare") else kind
         name = f"bench/{next(self._numbers)}"
         key = self._ask("create_key", name=name, algorithm=algorithm, exportable=True).handle
-        if kind == algorithm:
+        if kind in (algorithm, "spare"):
             return key
         try:
             if kind == "stream":

@@ -140,6 +140,12 @@ valid_from_option = click.option(
     metavar="TIME",
     help="When it takes over, as 2030-01-31T09:00Z or 2h from now. Default: at once.",
 )
+number_option = click.option(
+    "--number",
+    type=UINT32,
+    metavar="N",
+    help="The version number that it had elsewhere, which its ciphertexts name.",
+)
 label_option = click.option(
     "--label",
     "labels",

@@ -44,6 +44,13 @@ def locally(call: Callable[[str | None], R], *, daemon: bool = False, new: bool 
     return call(passphrase)
 
 
+def remember_passphrase(passphrase: str | None) -> str | None:
+    """The store's, for `locally`."""
+    if passphrase is not None:
+        click.get_current_context().meta["keystead.passphrase"] = passphrase
+    return passphrase
+
+
 def _open(set_up: bool) -> keystead.Client:
     def attempt(create: bool) -> keystead.Client:
         config = setting("config")
@@ -108,7 +115,7 @@ def find_or_create(ks: keystead.Client, name: str, algorithm: str | None) -> key
         if algorithm is None:
             raise
     try:
-        key = ks.create_key(name, algorithm)
+        key = ks.create_key(name, algorithm, replace=False)
     except keystead.AlreadyExists:  # another command was quicker
         return ks.key(name)
     note(f"created the {key.algorithm} key {key.name!r}")

@@ -28,10 +28,13 @@ from keystead._model.errors import (
 from keystead._model.reports import (
     AuditReport,
     BackupReport,
+    Deletion,
     Finding,
     IdentityInfo,
     KeyInfo,
     ProviderStatus,
+    RollbackReport,
+    SetAside,
     Status,
     VersionInfo,
 )
@@ -53,6 +56,7 @@ if TYPE_CHECKING:
     from keystead._host.daemon import serve
     from keystead._host.doctor import doctor
     from keystead._host.embedded import init, open
+    from keystead._host.repair import accept_rollback, recover_seal, replace_store
 
 __version__ = "0.1.0"
 
@@ -73,6 +77,9 @@ _LAZY = {
     "doctor": "_host.doctor",
     "init": "_host.embedded",
     "open": "_host.embedded",
+    "accept_rollback": "_host.repair",
+    "recover_seal": "_host.repair",
+    "replace_store": "_host.repair",
 }
 
 __all__ = [
@@ -87,6 +94,7 @@ __all__ = [
     "Client",
     "ConfigError",
     "DecryptionFailed",
+    "Deletion",
     "Domain",
     "Error",
     "Finding",
@@ -101,6 +109,8 @@ __all__ = [
     "NotFound",
     "PassphraseNeeded",
     "ProviderStatus",
+    "RollbackReport",
+    "SetAside",
     "Status",
     "StoreBusy",
     "StoreError",
@@ -108,12 +118,15 @@ __all__ = [
     "Unavailable",
     "Unsupported",
     "VersionInfo",
+    "accept_rollback",
     "connect",
     "connect_async",
     "copy_store",
     "doctor",
     "init",
     "open",
+    "recover_seal",
+    "replace_store",
     "serve",
 ]
 

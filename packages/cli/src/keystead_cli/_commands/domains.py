@@ -29,6 +29,7 @@ from keystead_cli._options import (
 from keystead_cli._output import open_output
 from keystead_cli._reaching import client
 from keystead_cli._reports import print_fields, print_json, report
+from keystead_cli._undoing import newly_set_aside, report_change
 
 _ALGORITHMS = "ES256, ES384, ES512, RS256, PS256, HS256 or EdDSA"
 
@@ -70,7 +71,7 @@ def show(name: str, as_json: bool) -> None:
             print()
         grants = {f"Shared with {identity}": words for identity, words in key.grants.items()}
         print_fields({"Key": key.name, "Algorithm": key.algorithm, **grants})
-        print_versions(key.versions)
+        print_versions(key)
 
 
 @command("rotate", "keystead domain rotate login --valid-from 1d")
@@ -82,9 +83,11 @@ def rotate(name: str, valid_from: datetime | None, provider: str | None, as_json
     """Rotate all of a domain's keys as one."""
     with client() as ks:
         domain = ks.domain(name)
+        before = domain.keys()
         domain.rotate(valid_from=valid_from, provider=provider)
         keys = domain.keys()
-    report(as_json, {"name": name, "keys": keys}, f"Rotated the domain {name!r}.")
+    answer = {"name": name, "keys": keys}
+    report_change(as_json, answer, f"Rotated the domain {name!r}.", newly_set_aside(before, keys))
 
 
 @command(

@@ -4,7 +4,7 @@ from keystead_cli._declaring import group
 
 key = group(
     "key",
-    "Make, inspect, rotate, share, move and destroy keys.",
+    "Make, inspect, rotate, share, move, delete and recover keys.",
     "keystead key create orders -a AES-256-GCM\nkeystead key rotate orders",
     {
         "create": "keys:create",
@@ -24,7 +24,11 @@ key = group(
         "expire": "versions:expire",
         "revoke": "versions:revoke",
         "migrate": "versions:migrate",
-        "destroy": "versions:destroy",
+        "disable": "deletion:disable",
+        "enable": "deletion:enable",
+        "delete": "deletion:delete",
+        "recover": "deletion:recover",
+        "destroy": "deletion:destroy",
     },
 )
 domain = group(
@@ -73,15 +77,20 @@ cache = group(
 )
 seal = group(
     "seal",
-    "Change what protects the store.",
+    "Change what protects the store, or get back into it.",
     "keystead seal change --ask-passphrase",
-    {"change": "store:seal_change"},
+    {
+        "change": "seal:change",
+        "rotate": "seal:rotate",
+        "add-recovery": "seal:add_recovery",
+        "recover": "seal:recover",
+    },
 )
 store = group(
     "store",
-    "Copy a SQLite store into another, such as PostgreSQL.",
+    "Copy a SQLite store into another, or accept that a store went back in time.",
     "keystead store copy store.db --config fleet.toml",
-    {"copy": "store:copy"},
+    {"copy": "store:copy", "accept-rollback": "store:accept_rollback"},
 )
 transit = group(
     "transit",

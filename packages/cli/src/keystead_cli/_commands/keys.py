@@ -1,11 +1,12 @@
 """Making keys, looking at them, and saying who may use them."""
 
-from collections.abc import Iterable
 from typing import Any
 
+import attrs
 import click
 
 import keystead
+from keystead import spi
 from keystead_cli._declaring import Option, command, options
 from keystead_cli._options import (
     UINT32,
@@ -23,9 +24,10 @@ from keystead_cli._output import open_output
 from keystead_cli._reaching import client, open_key
 from keystead_cli._reports import duration, print_fields, print_json, print_table, report
 from keystead_cli._terminal import note
+from keystead_cli._undoing import newly_set_aside, report_change, until
 
 _KEEP_VALID = "Let older versions go on producing after a rotation."
-_PROTECTED = "Refuse to destroy the key."
+_PROTECTED = "Refuse to delete or destroy the key."
 
 exportable_option = click.option(
     "--exportable", is_flag=True, help="Allow export. It cannot be allowed later."
@@ -49,23 +51,50 @@ def report_new_key(as_json: bool, done: str, info: keystead.KeyInfo) -> None:
     sentence = f"{done} the {info.algorithm} {kind} {info.name!r} in {info.provider!r}."
     if info.origin == "slot":
         sentence += " It replaces any earlier key of that slot."
-    report(as_json, info, sentence)
+    newest = attrs.evolve(info, set_aside=info.set_aside[:1])
+    report_change(as_json, info, sentence, newly_set_aside([], [newest]))
 
 
-def _print_keys(keys: Iterable[keystead.KeyInfo]) -> None:
+def remark_on_number(key: keystead.Key, version: int | str | None, command: str) -> None:
+    """A secret leaves without its number, and what it encrypted opens under no other."""
+    algorithm = spi.find_algorithm(key.algorithm)
+    if algorithm and algorithm.family in ("aead", "hkdf"):
+        for each in key.info().versions:
+            named = each.active if version is None else version in (each.number, each.id)
+            if named and each.number != 1:
+                note(f"this is version {each.number}; {command} it with --number {each.number}")
+
+
+def _state(key: keystead.KeyInfo) -> list[str]:
+    """What is out of use, in few words, with the date of what is erased first."""
+    words = ["disabled"] * key.disabled
+    whole = [item for item in key.set_aside if item.what == "key"]
+    if items := whole or sorted(key.set_aside, key=lambda item: (not item.until, item.until)):
+        more = f" and {len(items) - 1} more" if items[1:] else ""
+        what = "deleted," if whole else f"{items[0].description}{more}"
+        words.append(f"{what} set aside {until(items[0])}")
+    return words
+
+
+def _print_keys(keys: list[keystead.KeyInfo]) -> None:
     def row(key: keystead.KeyInfo) -> tuple[object, ...]:
         active = next((version.number for version in key.versions if version.active), None)
-        return key.name, key.algorithm, key.provider, active, key.origin
+        return key.name, key.algorithm, key.provider, active, key.origin, _state(key)
 
-    print_table(("NAME", "ALGORITHM", "PROVIDER", "ACTIVE", "ORIGIN"), map(row, keys))
+    columns = 6 if any(key.disabled or key.set_aside for key in keys) else 5
+    headings = ("NAME", "ALGORITHM", "PROVIDER", "ACTIVE", "ORIGIN", "NOTES")
+    print_table(headings[:columns], (row(key)[:columns] for key in keys))
 
 
-def print_versions(versions: Iterable[keystead.VersionInfo]) -> None:
+def print_versions(key: keystead.KeyInfo) -> None:
+    aside = {item.version for item in key.set_aside if item.what in ("version", "secret")}
+
     def row(version: keystead.VersionInfo) -> tuple[object, ...]:
         remarks = {
             "active": version.active,
             "destroyed": version.destroyed,
-            "no secret": not (version.has_secret or version.destroyed),
+            "set aside": version.number in aside,
+            "no secret": not (version.has_secret or version.destroyed or version.number in aside),
             f"kid {version.alias}": version.alias,
         }
         notes = [remark for remark, holds in remarks.items() if holds]
@@ -75,7 +104,11 @@ def print_versions(versions: Iterable[keystead.VersionInfo]) -> None:
         )
 
     headings = ("VERSION", "STATUS", "VALID FROM", "PROVIDER", "ID", "NOTES")
-    print_table(headings, map(row, versions), state=1)
+    print_table(headings, map(row, key.versions), state=1)
+    if key.set_aside:
+        print()
+        rows = ((item.description, until(item), item.undo) for item in key.set_aside)
+        print_table(("SET ASIDE", "KEPT", "TO UNDO"), rows)
 
 
 @command(
@@ -134,6 +167,8 @@ def show(name: str, by_id: bool, as_json: bool) -> None:
             "Owner": info.owner,
             "Operations": info.operations,
             "Exportable": info.exportable,
+            "Disabled": info.disabled or None,
+            "Deleted": info.deleted or None,
             "Protected": info.protected or None,
             "Rotates every": duration(info.rotate_every),
             "Keeps versions valid": info.keep_valid or None,
@@ -144,7 +179,7 @@ def show(name: str, by_id: bool, as_json: bool) -> None:
         }
     )
     print()
-    print_versions(info.versions)
+    print_versions(info)
 
 
 @command(
@@ -189,7 +224,7 @@ def public(
     """,
 )
 @key_argument
-@operations_option("Keep only these. What is taken away cannot be given back.")
+@operations_option("Keep only these. Only `key recover` gives the others back.")
 @_rotate_every_option("Rotate on a schedule, such as 90d; 0 turns it off.")
 @click.option("--keep-valid/--no-keep-valid", default=None, help=_KEEP_VALID)
 @click.option("--protected/--no-protected", default=None, help=_PROTECTED)
@@ -220,9 +255,11 @@ def configure(
     if all(value is None for value in settings.values()):
         raise click.UsageError("nothing to change; give a setting")
     with open_key(name) as key:
+        before = key.info()
         key.configure(**settings)
         info = key.info()
-    report(as_json, info, f"Changed the settings of {info.name!r}.")
+    sentence = f"Changed the settings of {info.name!r}."
+    report_change(as_json, info, sentence, newly_set_aside([before], [info]))
 
 
 def _report_grants(as_json: bool, info: keystead.KeyInfo, identity: str) -> None:

@@ -2,7 +2,7 @@
 
 import click
 
-from keystead_cli._commands.keys import exportable_option, report_new_key
+from keystead_cli._commands.keys import exportable_option, remark_on_number, report_new_key
 from keystead_cli._declaring import command
 from keystead_cli._input import read_small
 from keystead_cli._options import (
@@ -11,6 +11,7 @@ from keystead_cli._options import (
     hkdf_options,
     json_option,
     key_argument,
+    number_option,
     output_options,
     version_option,
 )
@@ -34,7 +35,8 @@ def wrap(
     check_json(as_json, output)
     with open_output(output, force=force, private=True) as sink:
         with client() as ks:
-            wrapped = ks.key(kek).wrap(pinned(ks.key(name), version))
+            wrapped = ks.key(kek).wrap(key := pinned(ks.key(name), version))
+            remark_on_number(key, version, "unwrap")
         sink.write(wrapped)
     if not is_stdout(output):
         report(as_json, {"key": name, "output": output}, f"Wrapped {name!r} with {kek!r}: {output}")
@@ -46,12 +48,27 @@ def wrap(
 @with_option
 @algorithm_option("The algorithm of the key in FILE.", required=True)
 @exportable_option
+@number_option
 @json_option
-def unwrap(name: str, file: str, kek: str, algorithm: str, exportable: bool, as_json: bool) -> None:
+def unwrap(
+    name: str,
+    file: str,
+    kek: str,
+    algorithm: str,
+    exportable: bool,
+    number: int | None,
+    as_json: bool,
+) -> None:
     """Bring in a wrapped key."""
     wrapped = read_small(file, "a wrapped key")
     with open_key(kek) as key:
-        info = key.unwrap(wrapped, algorithm, name=name, exportable=exportable).info()
+        info = key.unwrap(
+            wrapped,
+            algorithm,
+            name=name,
+            exportable=exportable,
+            number=1 if number is None else number,
+        ).info()
     report_new_key(as_json, "Unwrapped", info)
 
 

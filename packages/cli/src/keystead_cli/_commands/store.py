@@ -1,4 +1,8 @@
-"""The store as a whole: setting it up, sealing, copying, backing up and restoring."""
+"""The store as a whole: setting it up, copying, backing up, restoring and repairing."""
+
+import contextlib
+import functools
+import tempfile
 
 import click
 
@@ -16,7 +20,7 @@ from keystead_cli._options import (
 from keystead_cli._output import check_json, is_stdout, open_output
 from keystead_cli._reaching import client, locally
 from keystead_cli._reports import count, print_fields, print_json, report
-from keystead_cli._terminal import note
+from keystead_cli._terminal import can_ask, note, plain
 
 _NAMES_SHOWN = 20
 
@@ -35,40 +39,6 @@ def init(passphrase_file: str | None, ask_passphrase: bool, as_json: bool) -> No
         print_fields({what.replace("_", " ").capitalize(): where for what, where in made.items()})
 
 
-@command(
-    "change",
-    """
-    keystead seal change --passphrase-file new-pass.txt
-    keystead seal change --provider hsm
-    keystead seal change --new-key-file
-    """,
-)
-@passphrase_file_option("Seal by this new passphrase.")
-@ask_passphrase_option
-@click.option("--provider", metavar="P", help="Seal by a key in this provider.")
-@click.option("--new-key-file", is_flag=True, help="Seal by a new key file.")
-@json_option
-def seal_change(
-    passphrase_file: str | None,
-    ask_passphrase: bool,
-    provider: str | None,
-    new_key_file: bool,
-    as_json: bool,
-) -> None:
-    """Seal the store another way. No key is lost if this is interrupted."""
-    ways = {
-        "--passphrase-file": passphrase_file,
-        "--ask-passphrase": ask_passphrase,
-        "--provider": provider,
-        "--new-key-file": new_key_file,
-    }
-    at_most_one(ways, required=True)
-    passphrase = _passphrases.new_passphrase(passphrase_file, ask_passphrase)
-    with client() as ks:
-        outcome = ks.reseal(passphrase=passphrase, provider=provider)
-    report(as_json, {"seal": outcome}, outcome)
-
-
 @command("copy", "keystead store copy /var/lib/keystead/store.db --config fleet.toml")
 @click.argument("source", type=click.Path(readable=False))
 @json_option
@@ -77,6 +47,44 @@ def copy(source: str, as_json: bool) -> None:
     config = setting("config")
     records = locally(lambda passphrase: keystead.copy_store(source, config, passphrase=passphrase))
     report(as_json, {"records": records}, f"Copied and checked {count(records, 'record')}.")
+
+
+def _print_lists(lists: dict[str, list[str]]) -> None:
+    for heading, lines in lists.items():
+        print(f"{heading}:" + " nothing" * (not lines))
+        for line in lines:
+            print(f"  {plain(line)}")
+
+
+def _print_loss(loss: keystead.RollbackReport, repeated: str) -> None:
+    _print_lists({"Lost, by this host's audit log": loss.lost, repeated: loss.repeated})
+    for remark in loss.notes:
+        note(remark)
+
+
+@command("accept-rollback", "keystead store accept-rollback")
+@click.option("-y", "--yes", is_flag=True, help="Do not ask.")
+@json_option
+def accept_rollback(yes: bool, as_json: bool) -> None:
+    """Let a store that has gone back in time serve again.
+
+    It lists what was lost, and revokes again what the audit log shows was revoked. Without --yes
+    or an answer, it only lists.
+    """
+    accept = functools.partial(keystead.accept_rollback, setting("config"))
+    if not yes:
+        loss = locally(lambda typed: accept(passphrase=typed, dry_run=True))
+        if as_json:
+            print_json(loss)
+        else:
+            _print_loss(loss, "To be done again")
+        if as_json or not can_ask():
+            raise click.UsageError("nothing was changed; add --yes to accept this")
+        click.confirm("Accept this?", abort=True, err=True)
+    loss = locally(lambda typed: accept(passphrase=typed))
+    if yes and not as_json:
+        _print_loss(loss, "Done again")
+    report(as_json, loss, "Accepted the rollback. The store serves again.")
 
 
 def _remark_on(result: keystead.BackupReport) -> None:
@@ -112,18 +120,68 @@ def backup(file: str, passphrase_file: str | None, force: bool, as_json: bool) -
         _remark_on(result)
 
 
-@command("restore", "keystead restore keys.backup --passphrase-file pass.txt")
+def _rehearsed(source: Input, passphrase: str, revive: tuple[str, ...]) -> keystead.BackupReport:
+    with contextlib.ExitStack() as stack:
+        try:
+            ks = client()
+        except keystead.StoreError as error:
+            if not str(error).startswith("there is no store"):
+                raise
+            home = stack.enter_context(tempfile.TemporaryDirectory())  # an empty one stands in
+            ks = keystead.open(home)
+        with ks:
+            return ks.restore(source, passphrase=passphrase, dry_run=True, revive=revive)
+
+
+@command(
+    "restore",
+    """
+    keystead restore keys.backup --passphrase-file pass.txt --dry-run
+    keystead restore keys.backup --passphrase-file pass.txt --revive orders
+    """,
+)
 @file_argument
 @passphrase_file_option("The backup's passphrase. Default: ask.")
+@click.option("--dry-run", is_flag=True, help="Say what would be added, set aside and refused.")
+@click.option(
+    "--revive",
+    multiple=True,
+    metavar="NAME",
+    help="Bring back this key, or versions of it, although destroyed here. Repeat it for more.",
+)
+@click.option("--replace-store", is_flag=True, help="Move a damaged store aside, and start anew.")
 @json_option
-def restore(file: str, passphrase_file: str | None, as_json: bool) -> None:
-    """Merge a backup into the store. What either has revoked or destroyed stays so."""
+def restore(
+    file: str,
+    passphrase_file: str | None,
+    dry_run: bool,
+    revive: tuple[str, ...],
+    replace_store: bool,
+    as_json: bool,
+) -> None:
+    """Merge a backup into the store. It erases nothing, and undoes no revocation."""
+    at_most_one({"--replace-store": replace_store, "--dry-run": dry_run})
+    at_most_one({"--replace-store": replace_store, "--revive": bool(revive)})
     with Input(file) as source:
         passphrase = _passphrases.from_file(passphrase_file) or _passphrases.ask(
             "Passphrase of the backup"
         )
-        with client(set_up=True) as ks:
-            result = ks.restore(source, passphrase=passphrase)
-    report(as_json, result, f"Merged {_contents(result)}; {result.changed:,} added or changed.")
+        if replace_store:
+            replace = functools.partial(keystead.replace_store, source, setting("config"))
+            result = locally(lambda typed: replace(passphrase=passphrase, store_passphrase=typed))
+        elif dry_run:
+            result = _rehearsed(source, passphrase, revive)
+        else:
+            with client(set_up=True) as ks:
+                result = ks.restore(source, passphrase=passphrase, revive=revive)
+    sentence = f"Merged {_contents(result)}; {result.changed:,} added or changed."
+    if dry_run:
+        sentence = (
+            f"A dry run: of {_contents(result)}, {result.changed:,} would be added or changed."
+        )
+    report(as_json, result, sentence)
+    if dry_run and not as_json:
+        lists = {"added": result.added, "set aside": result.set_aside, "refused": result.refused}
+        _print_lists({f"Would be {what}": lines for what, lines in lists.items()})
     if not as_json:
         _remark_on(result)

@@ -10,7 +10,12 @@ import click
 import keystead
 from keystead import spi
 from keystead_cli import _passphrases
-from keystead_cli._commands.keys import exportable_option, new_key_options, report_new_key
+from keystead_cli._commands.keys import (
+    exportable_option,
+    new_key_options,
+    remark_on_number,
+    report_new_key,
+)
 from keystead_cli._declaring import at_most_one, command, options
 from keystead_cli._input import PART_BYTES, read_small
 from keystead_cli._key_files import FORMATS, key_material
@@ -20,6 +25,7 @@ from keystead_cli._options import (
     file_argument,
     json_option,
     key_argument,
+    number_option,
     output_options,
     passphrase_file_option,
     provider_option,
@@ -29,6 +35,7 @@ from keystead_cli._output import check_json, is_stdout, open_output
 from keystead_cli._reaching import client, open_key
 from keystead_cli._reports import count, report
 from keystead_cli._terminal import can_ask
+from keystead_cli._undoing import newly_set_aside, report_change
 
 R = TypeVar("R")
 
@@ -73,6 +80,7 @@ def unlocking(passphrase: str | None, attempt: Callable[[str | None], R]) -> R:
 @click.option("--as-version", is_flag=True, help="Add it to the key NAME, as a new version.")
 @click.option("--retained", is_flag=True, help="That version only verifies and decrypts.")
 @click.option("--kid", metavar="ID", help="The identifier that the version had elsewhere.")
+@number_option
 @json_option
 def import_(
     name: str,
@@ -83,6 +91,7 @@ def import_(
     as_version: bool,
     retained: bool,
     kid: str | None,
+    number: int | None,
     as_json: bool,
     **settings: Any,
 ) -> None:
@@ -97,21 +106,31 @@ def import_(
         raise click.UsageError("a version has its key's algorithm and settings; leave them out")
     data, passphrase = read_small(file, "a key"), _passphrases.from_file(passphrase_file)
 
-    def add_version(passphrase: str | None) -> keystead.VersionInfo:
+    def add_version(passphrase: str | None) -> tuple[keystead.VersionInfo, list[str]]:
         with open_key(name) as key:
             material = key_material(data, file, format, key.algorithm)
-            return key.import_version(material, passphrase=passphrase, retained=retained, alias=kid)
+            before = key.info()
+            new = key.import_version(
+                material, passphrase=passphrase, retained=retained, alias=kid, number=number
+            )
+            return new, newly_set_aside([before], [key.info()])
 
     if as_version:
-        new = unlocking(passphrase, add_version)
-        report(as_json, new, f"Imported version {new.number} of {name!r}, {new.status}.")
+        new, remarks = unlocking(passphrase, add_version)
+        sentence = f"Imported version {new.number} of {name!r}, {new.status}."
+        report_change(as_json, new, sentence, remarks)
         return
     material = key_material(data, file, format, algorithm)
 
     def add_key(passphrase: str | None) -> keystead.KeyInfo:
         with client(set_up=True) as ks:
             return ks.import_key(
-                name, material, algorithm, passphrase=passphrase, **settings
+                name,
+                material,
+                algorithm,
+                passphrase=passphrase,
+                number=1 if number is None else number,
+                **settings,
             ).info()
 
     report_new_key(as_json, "Imported", unlocking(passphrase, add_key))
@@ -178,7 +197,9 @@ def export(
     def exported(format: str | None) -> bytes:
         passphrase = _passphrases.new_passphrase(passphrase_file, ask_passphrase)
         with open_key(name, version) as key:
-            return key.export(format, passphrase=passphrase, user_id=user_id)
+            secret = key.export(format, passphrase=passphrase, user_id=user_id)
+            remark_on_number(key, version, "import")
+            return secret
 
     answer = {"key": name, "output": output}
     if output is None:

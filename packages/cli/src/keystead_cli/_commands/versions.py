@@ -1,6 +1,6 @@
-"""A key's life: rotating, retiring, moving and destroying its versions."""
+"""A key's life: rotating, retiring and moving its versions."""
 
-import unicodedata
+import shlex
 from collections.abc import Callable
 from datetime import datetime
 
@@ -16,11 +16,11 @@ from keystead_cli._options import (
     version_option,
 )
 from keystead_cli._reaching import open_key, pinned
-from keystead_cli._reports import cell, count, report
-from keystead_cli._terminal import can_ask, plain
+from keystead_cli._reports import cell
+from keystead_cli._undoing import newly_set_aside, report_change
 
 
-def _subject(name: str, version: int | str | None) -> str:
+def subject(name: str, version: int | str | None) -> str:
     return repr(name) if version is None else f"version {version} of {name!r}"
 
 
@@ -41,12 +41,15 @@ def rotate(
 ) -> None:
     """Add a new version. The older ones still verify and decrypt."""
     with open_key(name) as key:
+        before = key.info()
         new = key.rotate(valid_from=valid_from, provider=provider, keep_valid=keep_valid)
-    report(
+        remarks = newly_set_aside([before], [key.info()])
+    report_change(
         as_json,
         new,
-        f"Added {_subject(name, new.number)} in {new.provider!r}, "
+        f"Added {subject(name, new.number)} in {new.provider!r}, "
         f"valid from {cell(new.valid_from)}.",
+        remarks,
     )
 
 
@@ -57,9 +60,14 @@ def _status_command(change: Callable[[keystead.Key], None], status: str, help: s
     @json_option
     def set_status(name: str, version: int | str, as_json: bool) -> None:
         with open_key(name) as key:
+            before = key.info()
             change(key.version(version))
             info = key.info()
-        report(as_json, info, f"Version {version} of {name!r} is {status}.")
+        remarks = newly_set_aside([before], [info])
+        if status == "expired" and not remarks:
+            words = shlex.join([name, "--version", str(version)])
+            remarks = [f"To undo: keystead key recover {words}"]
+        report_change(as_json, info, f"Version {version} of {name!r} is {status}.", remarks)
 
     set_status.help = help
     return set_status
@@ -68,7 +76,7 @@ def _status_command(change: Callable[[keystead.Key], None], status: str, help: s
 retain = _status_command(
     keystead.Key.retain, "retained", "Let a version verify and decrypt, and nothing more."
 )
-expire = _status_command(keystead.Key.expire, "expired", "Take a version out of use, for good.")
+expire = _status_command(keystead.Key.expire, "expired", "Take a version out of use.")
 revoke = _status_command(
     keystead.Key.revoke, "revoked", "Take a version that cannot be trusted out of use, for good."
 )
@@ -82,40 +90,8 @@ revoke = _status_command(
 def migrate(name: str, provider: str, version: int | str | None, as_json: bool) -> None:
     """Move a key to another provider. Safe to interrupt and run again."""
     with open_key(name) as key:
+        before = key.info()
         pinned(key, version).migrate(provider)
         info = key.info()
-    report(as_json, info, f"Moved {_subject(name, version)} to {provider!r}.")
-
-
-def _confirm(name: str, version: int | str | None) -> None:
-    if not can_ask():
-        raise click.UsageError(f"destroying {_subject(name, version)} is for good; add --yes")
-    with open_key(name) as key:  # closed again, so that the store is not held while one thinks
-        pinned(key, version)
-        info = key.info()
-    extent = f", {count(len(info.versions), 'version')}" if version is None else ""
-    click.echo(
-        plain(f"This destroys {_subject(name, version)} ({info.algorithm}{extent}) for good."),
-        err=True,
-    )
-    typed = click.prompt("Type the key's name to go on", default="", show_default=False, err=True)
-    if unicodedata.normalize("NFC", typed.strip()) != unicodedata.normalize("NFC", name):
-        raise click.ClickException("that is not the key's name; nothing was destroyed")
-
-
-@command("destroy", "keystead key destroy scratch --yes\nkeystead key destroy orders --version 1")
-@key_argument
-@version_option("Only this version, by number or id.")
-@click.option("-y", "--yes", is_flag=True, help="Do not ask.")
-@json_option
-def destroy(name: str, version: int | str | None, yes: bool, as_json: bool) -> None:
-    """Remove a key's secret, for good.
-
-    What it encrypted can never be read again.
-    """
-    if not yes:
-        _confirm(name, version)
-    with open_key(name, version) as key:
-        key.destroy()
-    answer = {"name": name, "version": version, "destroyed": True}
-    report(as_json, answer, f"Destroyed {_subject(name, version)}.")
+    sentence = f"Moved {subject(name, version)} to {provider!r}."
+    report_change(as_json, info, sentence, newly_set_aside([before], [info]))

@@ -80,13 +80,19 @@ def text(value: str | None, limit: int) -> bytes:
 
 
 def outcome(
-    allowed: bool, reason: str | None, count: int | None, details: Mapping[str, object] | None
+    allowed: bool,
+    reason: str | None,
+    count: int | None,
+    details: Mapping[str, object] | None,
+    store: Mapping[str, object] | None = None,
 ) -> bytes:
     part = b'"allowed":%b,"reason":%b' % (b"true" if allowed else b"false", text(reason, 500))
     if count is not None:
         part += b',"count":%d' % count
     if details:
         part += b',"details":' + _details(details)
+    if store:
+        part += b',"store":' + _details(store)
     return part
 
 

@@ -4,11 +4,12 @@ Age is counted in later days that have a file, and not by the clock. So a clock 
 by years costs one day of history.
 """
 
+import time
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
-from keystead._audit.folder import LogFile, chains, last_record
+from keystead._audit.folder import ARCHIVE, LogFile, chains, last_record
 from keystead._audit.holding import try_claim
 
 
@@ -46,3 +47,20 @@ def prune(
                     remove(chain)
             finally:
                 lock.close()
+
+
+def archive(folder: Path) -> Path | None:
+    """Move an earlier store's log out of the way: it cannot be verified with the new one's key."""
+    target, moved = folder / (ARCHIVE + time.strftime("%Y%m%dT%H%M%SZ", time.gmtime())), False
+    while target.exists():
+        target = target.with_name(f"{target.name}+")
+    for writer, chain in chains(folder).items():
+        if lock := try_claim(folder, writer):  # else it is being written, and so is not ours
+            try:
+                target.mkdir(0o700, exist_ok=True)
+                for file in reversed(chain):  # what an interruption leaves is a sound chain
+                    (folder / file.name).rename(target / file.name)
+                moved = True
+            finally:
+                lock.close()
+    return target if moved else None

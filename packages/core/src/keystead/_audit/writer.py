@@ -102,9 +102,10 @@ class AuditLog:
         reason: str | None = None,
         count: int | None = None,
         details: Mapping[str, object] | None = None,
+        store: Mapping[str, object] | None = None,
         sync: bool = False,
     ) -> None:
-        outcome = records.outcome(allowed, reason, count, details)
+        outcome = records.outcome(allowed, reason, count, details, store)
         with self._lock:
             self._record(caller, action, resource, outcome, sync=sync)
 

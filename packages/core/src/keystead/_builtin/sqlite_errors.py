@@ -17,7 +17,7 @@ _DESCRIPTORS_NEEDED = 4  # the database, its two side files and its folder
 def damaged(path: Path, how: str) -> StoreError:
     return StoreError(
         f"the store {quote(path)} is damaged ({how}) and was left as it is; "
-        "keep a copy of its folder, and restore a backup"
+        "restore a backup with `keystead restore FILE --replace-store`, which keeps this file"
     )
 
 

@@ -114,7 +114,7 @@ def inspect(path: Path) -> None:
         ):
             raise StoreError(
                 f"{quote(path)} is not a Keystead store, and was left as it is; "
-                "check `path` under [store], or restore a backup"
+                "check `path` under [store], or use `keystead restore FILE --replace-store`"
             )
     if not _is_short(path):
         return

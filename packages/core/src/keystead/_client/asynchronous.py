@@ -169,6 +169,10 @@ class AsyncKey(_Twin[Key]):
     configure = _awaited(Key.configure)
     grant = _awaited(Key.grant)
     withdraw = _awaited(Key.withdraw)
+    disable = _awaited(Key.disable)
+    enable = _awaited(Key.enable)
+    delete = _awaited(Key.delete)
+    recover = _awaited(Key.recover)
     destroy = _awaited(Key.destroy)
 
 
@@ -208,6 +212,8 @@ class AsyncClient(_Twin[Client]):
     backup = _awaited(Client.backup)
     restore = _awaited(Client.restore)
     reseal = _awaited(Client.reseal)
+    rotate_root_key = _awaited(Client.rotate_root_key)
+    add_recovery_key = _awaited(Client.add_recovery_key)
     rebind_provider = _awaited(Client.rebind_provider)
     purge_cache = _awaited(Client.purge_cache)
 

@@ -48,8 +48,12 @@ class Client:
         keep_valid: bool = False,
         protected: bool = False,
         labels: Mapping[str, str] | None = None,
+        replace: bool = True,
     ) -> Key:
-        """A new stored key, an ephemeral one for the name None, or a new key for a slot."""
+        """A new stored key, an ephemeral one for the name None, or a new key for a slot.
+
+        Without `replace`, a slot that has a key raises `AlreadyExists`, as a stored key does.
+        """
         request = lifecycle.CreateKey(
             name,
             algorithm,
@@ -60,6 +64,7 @@ class Client:
             keep_valid,
             protected,
             as_labels(labels),
+            replace,
         )
         return Key(self._link, self._link.open(request))
 
@@ -190,19 +195,46 @@ class Client:
         finally:
             self._link.release(context)
 
-    def restore(self, source: Source, *, passphrase: Passphrase) -> BackupReport:
-        """Merge a backup into the store. Safe to run again."""
+    def restore(
+        self,
+        source: Source,
+        *,
+        passphrase: Passphrase,
+        dry_run: bool = False,
+        revive: Iterable[str] = (),
+    ) -> BackupReport:
+        """Merge a backup into the store. Safe to run again.
+
+        `dry_run` only reports. The keys named in `revive` get back what was destroyed here.
+        """
+        finish = administration.PlanRestore if dry_run else administration.FinishRestore
         context = self._link.open(administration.BeginRestore(as_secret(passphrase)))
         try:
             while part := read_fully(source, limits.MIB):
                 self._link.call(administration.WriteRestore(0, part), context)
-            return self._link.call(administration.FinishRestore(0), context)
+            return self._link.call(finish(0, as_words(revive) or None), context)
         finally:
             self._link.release(context)
 
     def reseal(self, *, passphrase: Passphrase | None = None, provider: str | None = None) -> str:
         """Seal the store by a passphrase, a key in a provider, or else a new key file."""
         return self._link.call(administration.Reseal(as_passphrase(passphrase), provider))
+
+    def rotate_root_key(self, *, passphrase: Passphrase | None = None) -> str:
+        """Seal every record under a new root key. `passphrase` is the store's, if it has one."""
+        return self._link.call(administration.RotateRootKey(as_passphrase(passphrase)))
+
+    def add_recovery_key(self, sink: Sink, *, replace: bool = False) -> None:
+        """Write a key that opens the store without its seal, for `keystead.recover_seal`.
+
+        It is made in this process, and the store keeps only its public part. With `replace`,
+        earlier recovery keys stop working.
+        """
+        from keystead._formats import recovery_keys
+
+        text, public_key = recovery_keys.generate()
+        write_fully(sink, text)
+        self._link.call(administration.AddRecoveryKey(public_key, replace))
 
     def rebind_provider(self, name: str) -> None:
         """Accept the backend that now answers for this provider, and try it again."""

@@ -44,7 +44,7 @@ def _published(key: KeyInfo) -> list[VersionInfo]:
         version
         for version in reversed(key.versions)
         if version.status in ("valid", "retained")
-        and not version.destroyed
+        and not (version.destroyed or key.disabled or key.deleted)
         and version.number >= key.min_accept_version
     ]
 

@@ -1,5 +1,6 @@
 """A key, as an application has it: a name to use, and no secret."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from datetime import datetime
 from typing import Any, Self
@@ -21,8 +22,8 @@ from keystead._client.encrypted_files import BOX_AAD, Sink, Source
 from keystead._client.link import Link, Reference
 from keystead._client.stream import Stream
 from keystead._model.durations import Duration
-from keystead._model.errors import InvalidArgument
-from keystead._model.reports import KeyInfo, VersionInfo
+from keystead._model.errors import InvalidArgument, KeysteadWarning
+from keystead._model.reports import Deletion, KeyInfo, VersionInfo
 from keystead._model.wiping import wipe
 from keystead._requests import lifecycle, operations
 from keystead._requests.base import HandleRequest, Opened
@@ -178,9 +179,18 @@ class Key:
         return self._link.call(operations.Wrap(0, 0), self._reference, key._reference)
 
     def unwrap(
-        self, wrapped: Bytes, algorithm: str, *, name: str | None = None, exportable: bool = False
+        self,
+        wrapped: Bytes,
+        algorithm: str,
+        *,
+        name: str | None = None,
+        exportable: bool = False,
+        number: int = 1,
     ) -> "Key":
-        return self._key(operations.Unwrap(0, as_bytes(wrapped), algorithm, name, exportable))
+        """`number` is the version that it was, which its ciphertexts name."""
+        return self._key(
+            operations.Unwrap(0, as_bytes(wrapped), algorithm, name, exportable, number)
+        )
 
     def agree(self, peer_public_key: Bytes) -> bytes:
         request = operations.Agree(0, as_bytes(peer_public_key))
@@ -267,7 +277,7 @@ class Key:
         self._link.call(lifecycle.SetStatus(0, "retained"), self._reference)
 
     def expire(self) -> None:
-        """Take a pinned version out of use, for good."""
+        """Take a pinned version out of use. `recover` undoes it."""
         self._link.call(lifecycle.SetStatus(0, "expired"), self._reference)
 
     def revoke(self) -> None:
@@ -275,8 +285,18 @@ class Key:
         self._link.call(lifecycle.SetStatus(0, "revoked"), self._reference)
 
     def migrate(self, provider: str) -> None:
-        """Move the versions, or the pinned one, to another provider. Safe to run again."""
+        """Move the versions, or the pinned one, to another provider. Safe to run again.
+
+        Warns if the key can do less there. The original is then set aside, and not erased.
+        """
         self._link.call(lifecycle.MigrateKey(0, provider), self._reference)
+        if copies := [each for each in self.info().set_aside if each.what == "copy"]:
+            warnings.warn(
+                f"the key {self.name!r} can do less where it is now: {copies[-1].description}, "
+                "is set aside, and will be erased unless it is recovered",
+                KeysteadWarning,
+                stacklevel=2,
+            )
 
     def configure(
         self,
@@ -310,8 +330,31 @@ class Key:
         words = None if operations is None else as_words(operations)
         self._link.call(lifecycle.Withdraw(0, identity, words), self._reference)
 
+    def disable(self) -> None:
+        """Refuse every use of the key, until `enable`."""
+        self._link.call(lifecycle.DisableKey(0), self._reference)
+
+    def enable(self) -> None:
+        """Undo `disable`."""
+        self._link.call(lifecycle.EnableKey(0), self._reference)
+
+    def delete(self) -> Deletion:
+        """Set the key or the pinned version aside, to be destroyed when the wait is over.
+
+        Raises `InvalidState` for a protected key.
+        """
+        return self._link.call(lifecycle.DeleteKey(0), self._reference)
+
+    def recover(self, version: int | str | None = None) -> None:
+        """Bring back what is in `info().set_aside`, or raise `InvalidState`.
+
+        That is a deleted key, operations that were taken away, or a slot's previous key. With
+        `version`, or pinned to one, it makes that version valid again, unless it is revoked.
+        """
+        self._link.call(lifecycle.RecoverKey(0, version), self._reference)
+
     def destroy(self) -> None:
-        """Remove the secret of every version, or of the pinned one. There is no way back."""
+        """Erase every version, or the pinned one, for good. Under `require_wait` it is `delete`."""
         self._link.call(lifecycle.DestroyKey(0), self._reference)
 
     def close(self) -> None:

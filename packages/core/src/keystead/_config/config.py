@@ -21,7 +21,7 @@ DEFAULT_TRANSPORT = "local"
 DEFAULT_TRANSPORT_TYPE = "unixsocket"
 
 _TABLES = (
-    *("store", "seal", "key_memory", "audit", "limits"),
+    *("store", "seal", "key_memory", "audit", "limits", "deletion"),
     *("providers", "transports", "slots", "resources"),
 )
 _ADVICE = (
@@ -56,6 +56,7 @@ class Config:
     key_memory: settings.KeyMemorySettings
     audit: settings.AuditSettings
     limits: settings.LimitSettings
+    deletion: settings.DeletionSettings
     providers: dict[str, PluginTable]
     transports: dict[str, PluginTable]
     slots: dict[str, settings.SlotSettings]
@@ -202,6 +203,7 @@ def read_config(places: Places) -> Config:
         key_memory=top.table("key_memory").read(settings.KeyMemorySettings),
         audit=top.table("audit").read(settings.AuditSettings),
         limits=top.table("limits").read(settings.LimitSettings),
+        deletion=top.table("deletion").read(settings.DeletionSettings),
         providers=providers,
         transports=plugin_tables(
             top.table("transports"), DEFAULT_TRANSPORT, DEFAULT_TRANSPORT_TYPE

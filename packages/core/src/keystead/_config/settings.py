@@ -6,7 +6,8 @@ from typing import Any, Literal
 
 import attrs
 
-from keystead._model import limits
+from keystead._model import durations, limits
+from keystead._model.errors import InvalidArgument
 
 
 def _bounded(default: float, low: float, high: float = 2**32) -> Any:
@@ -69,6 +70,26 @@ class KeyMemorySettings:
 class AuditSettings:
     path: Path | None = None
     retention_days: int = _bounded(30, 1, 36500)
+
+
+@attrs.frozen
+class DeletionSettings:
+    wait: str | int = "30d"
+    require_wait: bool = False
+
+    def __attrs_post_init__(self) -> None:
+        if str(self.wait).isdecimal() and str(self.wait).strip("0"):  # days are the likelier
+            raise ValueError(f'wait has no unit; write "{self.wait}d", or "{self.wait}s"')
+        try:
+            seconds = self.seconds
+        except InvalidArgument as error:
+            raise ValueError(f"wait: {error}") from None
+        if self.require_wait and not seconds:
+            raise ValueError('require_wait has no effect with a wait of 0; set one such as "30d"')
+
+    @property
+    def seconds(self) -> float:
+        return durations.seconds(self.wait)
 
 
 @attrs.frozen

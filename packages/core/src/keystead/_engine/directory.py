@@ -80,6 +80,8 @@ class Directory:
         """Goes up after anything was forgotten: what was derived earlier is to be checked."""
         self.outage: str | None = None
         self.listeners: list[Callable[[Notices | None], None]] = []
+        self.after_reading: Callable[[], object] = lambda: None
+        """May raise, so that what was just read is not used."""
         self._sealed = sealed
         self._algorithm_of = algorithm_of
         self._offline_seconds = offline_seconds
@@ -155,7 +157,8 @@ class Directory:
         with self._lock:
             self.epoch += 1
 
-    def poll(self) -> None:
+    def poll(self) -> bool:
+        """Whether anything may have changed."""
         began = time.monotonic()
         try:
             notices = self._sealed.store.poll(POLL_SECONDS)
@@ -166,6 +169,7 @@ class Directory:
         if notices is None or notices:
             self.changed(notices)
         self._reached = began
+        return notices != []
 
     def require_fresh(self) -> None:
         allowed = self._offline_seconds
@@ -177,8 +181,14 @@ class Directory:
 
     def _record(self, kind: Kind, name: str) -> Any:
         self.require_fresh()
-        return self._caches[kind.name].get(name, lambda name: self._sealed.get(kind, name))
+        return self._caches[kind.name].get(
+            name, lambda name: self._sealed.unseal(kind, name, self._read(kind, name))
+        )
+
+    def _read(self, kind: Kind, name: str) -> bytes | None:
+        value = self._sealed.store.get(kind.name, name)
+        self.after_reading()
+        return value
 
     def _read_key(self, resource: str) -> KeyView | None:
-        sealed = self._sealed.store.get(records.KEY.name, resource)
-        return self.view_of(resource, sealed, time.time())
+        return self.view_of(resource, self._read(records.KEY, resource), time.time())

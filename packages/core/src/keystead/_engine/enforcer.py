@@ -9,7 +9,7 @@ from keystead._config.config import Config
 from keystead._config.settings import SlotSettings
 from keystead._engine.views import KeyView
 from keystead._model.algorithms import OPERATIONS
-from keystead._model.errors import AccessDenied, Error, Unsupported, quote
+from keystead._model.errors import AccessDenied, Error, InvalidState, Unsupported, quote
 from keystead._model.names import ADMIN
 
 # Rights beside the permissions of `algorithms.PERMISSIONS`.
@@ -78,7 +78,13 @@ class Enforcer:
         key = view.key
         if view.origin == "slot":
             return self.slot_rights(caller, key.name)
-        allowed = (*key.operations, "import", *(["export"] if key.exportable else []))
+        allowed: tuple[str, ...] = (
+            *key.operations,
+            "import",
+            *(["export"] if key.exportable else []),
+        )
+        if view.suspended:
+            allowed = ()
         if view.origin == "ephemeral" or self.owns(caller, key.owner):
             return _rights(allowed, allowed, MANAGE)
         granted = key.grants.get(caller.identity or "")
@@ -146,6 +152,13 @@ class Enforcer:
             return AccessDenied(
                 f"{quote(caller.name)} may not {operation} with this slot; see its "
                 "allowed_operations and allowed_uids"
+            )
+        if view.suspended and right != MANAGE:
+            state, command = ("deleted", "recover") if key.deleted else ("disabled", "enable")
+            return InvalidState(f"it is {state}; `keystead key {command}` brings it back")
+        if operation in key.withheld:
+            return AccessDenied(
+                f"its operations leave out {operation}; `keystead key recover` gives it back"
             )
         if right == "export" and not key.exportable:
             return AccessDenied("it was not created exportable; only such a key can leave")

@@ -14,16 +14,20 @@ from keystead._engine.callers import Strangers, identify
 from keystead._engine.data_manager import DataManager
 from keystead._engine.directory import Directory
 from keystead._engine.enforcer import Enforcer
+from keystead._engine.erasure import Eraser
+from keystead._engine.history import History
 from keystead._engine.intents import Intents
 from keystead._engine.kms import KeyService
 from keystead._engine.locks import outside
+from keystead._engine.lost_changes import LostChanges
 from keystead._engine.mediator import Session
 from keystead._engine.router import Router
 from keystead._engine.slots import RESOURCE_PREFIX, Slots
 from keystead._engine.upkeep import Upkeep
 from keystead._engine.usage import UsageCounter
 from keystead._model.errors import AccessDenied, ConfigError, Error, Unavailable, quote
-from keystead._model.reports import Status
+from keystead._model.names import SYSTEM
+from keystead._model.reports import RollbackReport, Status
 from keystead._model.telemetry import Telemetry
 from keystead._slots.catalog import Catalog
 from keystead._storage.root_key import RootKey
@@ -41,15 +45,22 @@ class Engine:
         run: str,
         embedded: bool,
         watch: bool,
+        unseal: Callable[[], bytearray],
+        passphrase: Callable[[], str],
     ) -> None:
-        """Takes over the open store, the root key and the providers. `watch`: others write too."""
+        """Takes over the open store, the root key and the providers. Serves after `start`.
+
+        `watch`: others write too. `unseal` gets the root key anew, and `passphrase` the seal's.
+        """
         self.config = config
         self.embedded = embedded
         self.closed = False
         self.siblings: Callable[[], Iterable[Status]] = tuple
         """The other workers of this daemon."""
         self.telemetry = Telemetry()
-        self.sealed = SealedStore(outside(store), root)
+        self.sealed = SealedStore(outside(store), root, unseal)
+        self.passphrase = passphrase
+        self.history = History(config, self.sealed)
         self.intents = Intents(self.sealed, run)
         self.router = Router(config, providers, self.sealed, self.intents)
         self.directory = Directory(
@@ -58,14 +69,50 @@ class Engine:
             config.key_memory.cache_size,
             config.offline_seconds if watch else None,
         )
+        self.history.on_change = lambda: self.directory.changed(None)
+        if store.shared:  # after a failover, a read may come before the next look at the history
+            self.directory.after_reading = self.history.check
         self.enforcer = Enforcer(config)
         self.data = DataManager(config.limits)
-        self.audit = AuditLog(config.audit_folder, root.audit_key(), config.audit.retention_days)
+        self.audit = AuditLog(
+            config.audit_folder, self.sealed.root.audit_key(), config.audit.retention_days
+        )
         self.strangers = Strangers(self.audit)
-        self.kms = KeyService(self.sealed, self.directory, self.router, self.intents, self.audit)
+        self.eraser = Eraser(self.sealed, self.router, self.audit, config.deletion)
+        self.kms = KeyService(
+            self.sealed,
+            self.directory,
+            self.router,
+            self.intents,
+            self.audit,
+            self.eraser,
+            self.history,
+        )
         self.usage = UsageCounter(self.sealed, self.directory, self.kms)
         self.slots = Slots(self, config)
         self.upkeep = Upkeep(self)
+
+    def start(self) -> None:
+        """Raises `RolledBack`."""
+        self.watch_history()
+        self.upkeep.start()
+
+    def watch_history(self) -> None:
+        def make_up(since: int) -> None:
+            ids = {self.history.store_id}
+            report = LostChanges(self.sealed, self.config.audit_folder, ids, since).make_up(
+                self.kms
+            )
+            self.record_rollback(report)
+
+        self.history.watch(make_up)
+
+    def record_rollback(self, report: RollbackReport) -> None:
+        details = {"lost": len(report.lost), "repeated": report.repeated}
+        caller, nothing = caller_fields(SYSTEM, "rollback"), resource_field(None)
+        self.audit.write(
+            caller, "accept_rollback", nothing, allowed=True, details=details, sync=True
+        )
 
     def session(self, credentials: Credentials) -> Session:
         self.require_open()
@@ -101,6 +148,8 @@ class Engine:
     def require_open(self) -> None:
         if self.closed:
             raise Unavailable("Keystead is stopping; connect again")
+        if problem := self.history.problem or self.sealed.locked_out:
+            raise Unavailable(problem)
 
     def status(self, patience: float = 0) -> Status:
         """Of this process. Waits that long for providers that have not answered yet."""
@@ -133,6 +182,7 @@ class Engine:
         """Put new slots and policy in force, or raise and keep the old."""
         self.check_reload(self.config, config)
         self.slots, self.enforcer = Slots(self, config), Enforcer(config)
+        self.eraser.settings = config.deletion
         self.directory.advance()
         for backend in self.router.all:
             backend.try_again()
@@ -152,5 +202,4 @@ class Engine:
             self.strangers.tick()
         self.router.close()
         self.audit.close()
-        self.sealed.store.close()
-        self.sealed.root.close()
+        self.sealed.close()

@@ -87,7 +87,7 @@ class Intents:
 
     def _is_over(self, object_id: str, intent: Intent) -> bool:
         if intent.holder is None:
-            return True
+            return intent.aside is None
         if intent.holder == self._holder:
             return object_id not in self._mine
         earlier_run = not self._sealed.store.shared and not intent.holder.startswith(self._run)

@@ -12,6 +12,8 @@ import attrs
 from keystead._audit.writer import AuditLog, caller_fields
 from keystead._engine.backend import Backend
 from keystead._engine.directory import Directory
+from keystead._engine.erasure import Eraser, fingerprint_of
+from keystead._engine.history import History, is_in_doubt
 from keystead._engine.intents import Intents, new_id
 from keystead._engine.placing import Placed, place
 from keystead._engine.references import KeyReference, entry_name, no_secret
@@ -21,14 +23,22 @@ from keystead._engine.views import KeyView, key_spec
 from keystead._formats.reading import ParsedKey
 from keystead._model import limits
 from keystead._model.algorithms import ALGORITHMS, Algorithm
-from keystead._model.errors import AlreadyExists, Error, LimitExceeded, NotFound, StoreError, quote
+from keystead._model.errors import (
+    AlreadyExists,
+    Error,
+    InvalidState,
+    LimitExceeded,
+    NotFound,
+    StoreError,
+    quote,
+)
 from keystead._model.names import SYSTEM
 from keystead._model.wiping import wiped
-from keystead._storage import records, timeline
-from keystead._storage.records import KeyRecord, Version
+from keystead._storage import records, set_aside, timeline
+from keystead._storage.records import LOST, ONLY, ROLLBACKS, KeyRecord, Lost, Version
 from keystead._storage.sealed_store import Notices, SealedStore, Transaction
 
-Edit = Callable[[Transaction, KeyRecord], KeyRecord | None]
+Edit = Callable[[Transaction, KeyRecord], KeyRecord]
 
 _RETRY_SECONDS = 5.0
 _log = logging.getLogger("keystead")
@@ -47,10 +57,9 @@ def gone() -> NotFound:
     return NotFound("it was destroyed; open or create another")
 
 
-def with_version(key: KeyRecord, version: Version) -> KeyRecord:
-    """Add the version, or replace the one with its uid."""
-    others = [each for each in key.versions if each.uid != version.uid]
-    return attrs.evolve(key, versions=tuple(sorted([*others, version], key=timeline.age)))
+def require_undeleted(key: KeyRecord) -> None:
+    if key.deleted:
+        raise InvalidState("it is deleted; `keystead key recover` brings it back")
 
 
 def _stamped(old: KeyRecord | None, new: KeyRecord, now: float) -> KeyRecord:
@@ -77,13 +86,18 @@ class KeyService:
         router: Router,
         intents: Intents,
         audit: AuditLog,
+        eraser: Eraser,
+        history: History,
     ) -> None:
         self._sealed = sealed
         self._directory = directory
         self._router = router
         self._intents = intents
         self._audit = audit
+        self._eraser = eraser
+        self._history = history
         self._not_before: dict[str, float] = {}
+        self._failures: dict[str, str] = {}
         directory.listeners.append(self._changed)
 
     # Loading
@@ -123,6 +137,9 @@ class KeyService:
             raise StoreError(f"its owner {quote(key.owner)} is not in the store; restore a backup")
         return wiped(self._sealed.root.open_secret(owner, key, version.uid, version.secret or b""))
 
+    def fingerprint(self, key: KeyRecord, version: Version) -> str | None:
+        return fingerprint_of(version, lambda: self.opened_secret(key, version))
+
     def _changed(self, notices: Notices | None) -> None:
         if notices is None:  # Reading every cached key again would hold up the next notices.
             for backend in self._router.all:
@@ -138,7 +155,7 @@ class KeyService:
         if registries and not self._directory.outage:
             with contextlib.suppress(Error):
                 view = self._directory.key(resource)
-                for version in view.key.versions if view else ():
+                for version in view.key.versions if view and not view.suspended else ():
                     if not version.destroyed:
                         keep.add(entry_name(version, public=True))
                     if version.secret is not None:
@@ -160,10 +177,10 @@ class KeyService:
         spec = key_spec(key, algorithm, new_id(), persistent)
         return place(backend, self._intents, spec, imported)
 
-    def ephemeral(self, key: KeyRecord, placed: Placed) -> KeyReference:
+    def ephemeral(self, key: KeyRecord, placed: Placed, number: int) -> KeyReference:
         backend, spec, data, now = placed.backend, placed.spec, placed.data, time.time()
         secret = None if data.blob is None else b""  # it is kept in key memory alone
-        version = placed.version(number=1, valid_from=now, started=True, secret=secret)
+        version = placed.version(number=number, valid_from=now, started=True, secret=secret)
         key = attrs.evolve(key, versions=(version,), public_only=data.blob is None)
         view = KeyView("ephemeral", f"ephemeral:{version.id}", key, spec.algorithm, now)
         with backend.calling() as provider:
@@ -182,23 +199,28 @@ class KeyService:
         reference.own(entry)
         return reference
 
-    def check_free(self, resource: str, found: object) -> None:
-        if found is not None:
-            name = resource.removeprefix("admin:")
+    def check_free(self, found: KeyRecord | None) -> None:
+        if found is None:
+            return
+        name = quote(found.resource.removeprefix("admin:"))
+        if found.deleted:
             raise AlreadyExists(
-                f"the key {quote(name)} exists already; use it, rotate it or choose another name"
+                f"the key {name} is deleted, and keeps its name until its wait is over; recover "
+                "it, or choose another name"
             )
+        raise AlreadyExists(
+            f"the key {name} exists already; use it, rotate it or choose another name"
+        )
 
     def create(self, keys: Sequence[tuple[KeyRecord, Placed]], **version: Any) -> None:
         """Record new keys, all or none."""
 
         def insert(transaction: Transaction) -> None:
             for key, placed in keys:
-                self.check_free(key.resource, transaction.get(records.KEY, key.resource))
+                self.check_free(transaction.get(records.KEY, key.resource))
                 key = attrs.evolve(key, public_only=placed.data.blob is None)
                 key = self.extended(transaction, key, placed, **version)
-                now = time.time()  # not before its `valid_from`, so that it is recorded as started
-                transaction.put_key(key.resource, _stamped(None, timeline.settled(key, now), now))
+                self.write(transaction, None, key)
 
         self._sealed.update(insert)
 
@@ -206,10 +228,22 @@ class KeyService:
         self, transaction: Transaction, key: KeyRecord, placed: Placed, **fields: Any
     ) -> KeyRecord:
         """The key with one more version: by default the next, valid from now."""
-        following = key.versions[-1].number + 1 if key.versions else 1
+        require_undeleted(key)
+        following = self.highest_number(transaction, key.resource, key) + 1
+        if rollbacks := transaction.get(ROLLBACKS, ONLY):
+            lost: Lost = transaction.get(LOST, key.resource) or Lost()
+            if skipped := rollbacks.skip - lost.skipped:
+                following += skipped if key.versions or lost.highest else 0
+                lost = attrs.evolve(lost, highest=following - 1, skipped=rollbacks.skip)
+                transaction.put(LOST, key.resource, lost)
         version = placed.version(**({"number": following, "valid_from": time.time()} | fields))
-        check_room(len(key.versions), version.number)
-        return with_version(key, self.sealed_version(transaction, key, version, placed))
+        check_room(sum(not each.is_copy for each in key.versions), version.number)
+        return set_aside.with_versions(key, self.sealed_version(transaction, key, version, placed))
+
+    def highest_number(self, transaction: Transaction, resource: str, key: KeyRecord | None) -> int:
+        """Of the key's versions, and of those that it is known to have lost."""
+        lost: Lost = transaction.get(LOST, resource) or Lost()
+        return max(lost.highest, key.versions[-1].number if key and key.versions else 0)
 
     def sealed_version(
         self, transaction: Transaction, key: KeyRecord, version: Version, placed: Placed
@@ -224,36 +258,49 @@ class KeyService:
     # Changing
 
     def edit(self, views: Sequence[KeyView], change: Edit) -> list[KeyRecord | None]:
-        """Change keys together, from their state in the store. `change` gives None to delete."""
+        """Change keys together, from their state in the store. None stands for one that is gone."""
 
-        def apply(transaction: Transaction) -> tuple[Transaction, list[KeyRecord | None]]:
-            now, results = time.time(), []
+        def apply(transaction: Transaction) -> list[KeyRecord | None]:
+            results = []
             for view in views:
                 old: KeyRecord | None = transaction.get(records.KEY, view.resource)
                 if old is None or not any(view.has(version.uid) for version in old.versions):
                     raise gone()
-                changed = change(transaction, timeline.settled(old, now))
-                new = changed and _stamped(old, timeline.settled(changed, time.time()), now)
-                transaction.put_key(view.resource, new)
-                if changed:  # a version may lose its secret as it is added
-                    transaction.doom_dropped(changed, new)
-                results.append(new)
-            return transaction, results
+                changed = change(transaction, timeline.settled(old, time.time()))
+                results.append(self.write(transaction, old, changed))
+            return results
 
-        transaction, results = self._sealed.update(apply)
-        if transaction.doomed:
-            self._router.discard(transaction.doomed)
-        return results
+        return self._sealed.update(apply)
+
+    def write(
+        self, transaction: Transaction, old: KeyRecord | None, new: KeyRecord
+    ) -> KeyRecord | None:
+        """`new` has its secrets sealed as `old` has."""
+        if old and old.operations != new.operations:  # they are in the associated data
+            versions = []
+            for version in new.versions:
+                if version.secret is not None:
+                    with self.opened_secret(old, version) as blob:
+                        owner = transaction.identity(new.owner)
+                        secret = self._sealed.root.seal_secret(owner, new, version.uid, blob)
+                    version = attrs.evolve(version, secret=secret)
+                versions.append(version)
+            new = attrs.evolve(new, versions=tuple(versions))
+        now = time.time()  # not before a new `valid_from`, so that it is recorded as started
+        return self._eraser.put_key(transaction, _stamped(old, timeline.settled(new, now), now))
 
     def rotate(
         self,
         views: Sequence[KeyView],
         provider: str | None,
         *,
-        needed: Callable[[KeyRecord], bool] = lambda _: True,
+        needed: Callable[[KeyRecord], bool] | None = None,
         **version: Any,
     ) -> list[str]:
-        """Add a version to each key, all or none, and return their uids."""
+        """Add a version to each key, all or none, and return their uids.
+
+        With `needed` it is done unasked, and so leaves a version that somebody has planned.
+        """
         with contextlib.ExitStack() as stack:
             made = {
                 view.resource: stack.enter_context(
@@ -263,10 +310,13 @@ class KeyService:
             }
 
             def add(transaction: Transaction, key: KeyRecord) -> KeyRecord:
-                if not needed(key):
+                if needed and not needed(key):
                     return key
                 key = attrs.evolve(key, public_only=False)
-                return self.extended(transaction, key, made[key.resource], **version)
+                planned = timeline.upcoming(key) if needed else []
+                key = self.extended(transaction, key, made[key.resource], **version)
+                rank = key.versions[-1].number
+                return set_aside.with_versions(key, *(attrs.evolve(v, rank=rank) for v in planned))
 
             self.edit(views, add)
         return [placed.spec.object_id for placed in made.values()]
@@ -281,12 +331,18 @@ class KeyService:
 
     def renew(self, view: KeyView, why: str, needed: Callable[[KeyRecord], bool]) -> None:
         """Rotate unasked. Of several daemons that find it `needed`, one does."""
-
         caller, recorded, wanted = caller_fields(SYSTEM, "schedule"), False, False
+        tag = self._history.tag()
 
-        def record(reason: str) -> None:
+        def record(reason: str, **more: bool) -> None:
             self._audit.write(
-                caller, "rotate_key", view.audit, allowed=True, reason=reason, sync=True
+                caller,
+                "rotate_key",
+                view.audit,
+                allowed=True,
+                reason=reason,
+                store=tag | more,
+                sync=True,
             )
 
         def on_record(key: KeyRecord) -> bool:
@@ -296,9 +352,16 @@ class KeyService:
                 recorded = True
             return wanted
 
-        self.rotate([view], None, needed=on_record)
+        try:
+            self.rotate([view], None, needed=on_record)
+        except Error as error:
+            if recorded or self._failures.get(view.resource) != str(error):  # it is tried often
+                record(f"due, and failed: {error}", failed=not (recorded and is_in_doubt(error)))
+                self._failures[view.resource] = str(error)
+            raise
+        self._failures.pop(view.resource, None)
         if recorded and not wanted:
-            record("not done, as it had been rotated meanwhile")
+            record("not done, as it had been rotated meanwhile", failed=True)
 
     def catch_up(self, resource: str, *, report: bool = False) -> KeyView:
         """Write down what time has brought about, and rotate if that is due.

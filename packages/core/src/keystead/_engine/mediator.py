@@ -1,5 +1,6 @@
 """Every request's way: identify, authorize, run, audit, trace."""
 
+import contextlib
 import logging
 import math
 import os
@@ -15,6 +16,7 @@ from keystead._contracts.transport import Credentials
 from keystead._engine.callers import identify
 from keystead._engine.data_manager import Node
 from keystead._engine.enforcer import Caller
+from keystead._engine.history import is_in_doubt
 from keystead._engine.kms import gone
 from keystead._engine.references import KeyReference
 from keystead._engine.routes import ROUTES, Gate, Route
@@ -74,6 +76,7 @@ class Session:
         self._resource = _NO_RESOURCE
         self._key: KeyReference | None = None
         self._announced = False
+        self._tag: dict[str, Any] | None = None
 
     def call(self, request: Request[R], trace: dict[str, str] | None = None) -> R:
         if self._telemetry.enabled:
@@ -95,24 +98,48 @@ class Session:
         """Name the request's subject in its audit record."""
         self._resource = resource_field(resource)
 
-    def announce(self, request: Request[Any], **details: object) -> None:
-        """Put a change on record, on disk, before it is made. A failure adds a second record."""
+    def announce(
+        self,
+        request: Request[Any],
+        /,
+        *,
+        number: int | None = None,
+        pinned: str | None = None,
+        **details: object,
+    ) -> None:
+        """Put a change on record, on disk, before it is made. A failure adds a second record.
+
+        `number` is that of a version which it adds. `pinned` is the uid of one that it names.
+        """
+        history, key = self.engine.history, self._key
+        if self._directory.watched and not self._directory.outage:
+            with contextlib.suppress(Error):  # the change itself will fail
+                history.check()
+        tag = history.tag(number=number)
+        if key and key.view.origin == "stored" and key.view.audit == self._resource:
+            tag = history.tag(number=number, key=key.anchor, version=pinned or key.pinned)
         details = {name: value for name, value in details.items() if value is not None}
         self.engine.audit.write(
-            self._who, request.action, self._resource, allowed=True, details=details, sync=True
+            self._who,
+            request.action,
+            self._resource,
+            allowed=True,
+            details=details,
+            store=tag,
+            sync=True,
         )
-        self._announced = True
+        self._announced, self._tag = True, tag
 
     def on_record(self, request: Request[Any], **details: object) -> None:
         """Write a use's record now, with these details. A failure adds a second record."""
         self.engine.audit.write(
             self._who, request.action, self._resource, allowed=True, details=details
         )
-        self._announced = True
+        self._announced, self._tag = True, None
 
     def already_on_record(self) -> None:
         """The request goes on with one that has its record. A failure still adds one."""
-        self._announced = True
+        self._announced, self._tag = True, None
 
     def node(self, handle: int, kind: type[R]) -> R:
         node = self._nodes.get(handle)
@@ -283,19 +310,24 @@ class Session:
                 f"{request.action} failed with an unexpected {type(cause).__name__}; this is a "
                 "fault of Keystead or a plugin, so report it with the daemon's log"
             )
-        self._record(request, allowed=not isinstance(error, AccessDenied), reason=str(error))
+        tag = (
+            self._tag | {"failed": not is_in_doubt(error)}
+            if self._announced and self._tag
+            else None
+        )
+        self._record(
+            request, allowed=not isinstance(error, AccessDenied), reason=str(error), store=tag
+        )
         if key := self._key:
             kind = "slot" if key.view.origin == "slot" else "key"
             name = f"{kind} {quote(key.name)}" if key.name else "the ephemeral key"
             error.args = (f"{name}: {error}",)
         return error
 
-    def _record(self, request: Request[Any], *, allowed: bool, reason: str | None = None) -> None:
+    def _record(self, request: Request[Any], **outcome: Any) -> None:
         items = getattr(request, "items", None)
         count = None if items is None else len(items)
-        self.engine.audit.write(
-            self._who, request.action, self._resource, allowed=allowed, reason=reason, count=count
-        )
+        self.engine.audit.write(self._who, request.action, self._resource, count=count, **outcome)
 
     def _take_back(self, reply: object) -> None:
         """A request that is not on record is refused, so the caller gets nothing of it."""

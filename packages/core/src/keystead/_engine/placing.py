@@ -10,6 +10,7 @@ import attrs
 from keystead._contracts.key_handle import KeySpec
 from keystead._contracts.provider import KeyData
 from keystead._engine.backend import Backend
+from keystead._engine.erasure import fingerprint
 from keystead._engine.intents import Intents
 from keystead._formats.public_keys import key_identifier
 from keystead._formats.reading import ParsedKey
@@ -28,6 +29,7 @@ class Placed:
     _intents: Intents | None
     kept: bool = False
     """Set by a caller that will call `discard` itself."""
+    fingerprint: str | None = None
 
     def version(self, **fields: Any) -> Version:
         """Its record, but for the sealed secret."""
@@ -47,6 +49,7 @@ class Placed:
             "home": backend.home,
             "object_id": self.spec.object_id,
             "external": backend.provider.external,
+            "fingerprint": self.fingerprint,
         }
 
     def claim(self, transaction: Transaction) -> None:
@@ -84,6 +87,8 @@ def place(
             if imported and imported.secret is not None:
                 with memoryview(imported.secret) as secret:
                     placed.data = provider.import_key(spec, secret)
+                if provider.external and spec.algorithm.symmetric:
+                    placed.fingerprint = fingerprint(imported.secret)
             else:
                 placed.data = provider.generate(spec)
         if len(placed.data.blob or b"") > limits.SECRET_BYTES:

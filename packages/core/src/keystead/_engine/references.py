@@ -156,6 +156,8 @@ class KeyReference(Node):
     ) -> R:
         """A version that could not be tried is reported before a mismatch: it may be the one."""
         untried: Error | None = None
+        if not public and len(versions) > 1:  # one that came as a public key has opened nothing
+            versions = [each for each in versions if each.secret is not None] or versions
         for version in versions:
             try:
                 with self.reading(version, public=public) as handle:
@@ -167,8 +169,10 @@ class KeyReference(Node):
         raise untried or mismatch()
 
     def _forbidden(self, version: Version, advice: str) -> InvalidState:
-        if version.destroyed:
-            why = "destroyed"
+        if version.status in ("retained", "expired") and version.aside:
+            advice += f", or bring it back with `keystead key recover --version {version.number}`"
+        if version.destroyed or version.deleted:
+            why = "destroyed" if version.destroyed else "deleted"
         elif version.status != "valid":
             why = version.status
         else:

@@ -1,5 +1,6 @@
 """What the engine does unasked. Whatever may wait for a store or a backend has its own thread."""
 
+import contextlib
 import logging
 import math
 import threading
@@ -10,7 +11,7 @@ from typing import TYPE_CHECKING
 from keystead._engine.intents import LEASE_SECONDS
 from keystead._model.errors import Error, NotFound
 from keystead._storage import records
-from keystead._storage.sealed_store import Notices
+from keystead._storage.sealed_store import Notices, Transaction, due_entries
 
 if TYPE_CHECKING:
     from keystead._engine.engine import Engine
@@ -19,6 +20,8 @@ PURGE = "purge"
 
 _SCHEDULE_SECONDS = 0.25
 _DUE_PAGE = 8
+_HISTORY_SECONDS = 1.0
+_ERASED_AT_START = 100
 _RETRY_SECONDS = 5.0
 _STOP_SECONDS = 5.0
 _log = logging.getLogger("keystead")
@@ -31,6 +34,8 @@ class Upkeep:
         self._threads: list[threading.Thread] = []
         self._due_lock = threading.Lock()
         self._next_due = 0.0
+        self._waits_changed = threading.Event()
+        self._next_sweep = self._next_history = 0.0
         engine.directory.listeners.append(self._changed)
 
     def start(self) -> None:
@@ -38,12 +43,15 @@ class Upkeep:
         if not engine.embedded:  # a short command connects only to what it needs
             for backend in engine.router.backends.values():
                 backend.probe()
+        with contextlib.suppress(Error):  # a short command ends before its threads have begun
+            engine.eraser.sweep(_ERASED_AT_START)
+        self._repeat("erasure", _SCHEDULE_SECONDS, self._erase)
         self._repeat("housekeeping", 1.0, self._keep_house)
         self._repeat("providers", 0.25, self._probe)
         self._repeat("rotation", _SCHEDULE_SECONDS, self._rotate)
         self._repeat("intents", LEASE_SECONDS / 10, self._sweep)
         if engine.directory.watched:
-            self._repeat("watching the store", 0, engine.directory.poll)
+            self._repeat("watching the store", 0, self._watch)
 
     def stop(self) -> None:
         self._stopping.set()
@@ -75,6 +83,24 @@ class Upkeep:
         engine.audit.maintain()
         engine.strangers.tick()
 
+    def _watch(self) -> None:
+        """The history is looked at unprompted too: behind a pooler, a failover makes no noise."""
+        engine = self._engine
+        if engine.directory.poll() or time.monotonic() >= self._next_history:
+            self._next_history = time.monotonic() + _HISTORY_SECONDS
+            if engine.sealed.locked_out:
+                engine.sealed.follow_root()
+            engine.watch_history()
+
+    def _erase(self) -> None:
+        """The store is read only when a wait may have ended."""
+        now = time.clock_gettime(time.CLOCK_BOOTTIME)
+        if self._waits_changed.is_set() or now >= self._next_sweep:
+            self._waits_changed.clear()
+            self._next_sweep = now + _RETRY_SECONDS
+            if not self._engine.history.problem:
+                self._next_sweep = now + self._engine.eraser.sweep()
+
     def _probe(self) -> None:
         for backend in self._engine.router.all:
             if backend.wanted:
@@ -104,16 +130,22 @@ class Upkeep:
                 if int(due) > time.time() or self._stopping.is_set():
                     self._look_again_by(int(due))
                     return
-                self._catch_up(resource)
+                self._catch_up(entry.name, resource)
         except Exception:
             self._look_again_by(time.time() + _RETRY_SECONDS)
             raise
 
-    def _catch_up(self, resource: str) -> None:
+    def _catch_up(self, entry: str, resource: str) -> None:
+        def drop_if_stale(transaction: Transaction) -> None:  # 0.1.0 worked out other times
+            if entry not in due_entries(transaction.get(records.KEY, resource)):
+                transaction.put(records.BY_DUE, entry, None)
+
         try:
-            done = self._engine.kms.catch_up(resource).due > time.time()
-        except NotFound:
             done = True
+            with contextlib.suppress(NotFound):
+                done = self._engine.kms.catch_up(resource).due > time.time()
+            if done:
+                self._engine.sealed.update(drop_if_stale)
         except Error:  # one damaged record must not hold up the others
             done = False
         if not done:
@@ -123,9 +155,15 @@ class Upkeep:
         backends = self._engine.router.backends
         if notices is None:
             self._look_again_by(0)
+            self._waits_changed.set()
         for kind, name in notices or ():
             if kind == records.BY_DUE.name:
                 self._look_again_by(int(name.partition(":")[0]))
+            elif kind == records.BY_WAIT.name:
+                self._waits_changed.set()
+            elif kind == records.ROOT.name:
+                with contextlib.suppress(Error):
+                    self._engine.sealed.follow_root()
             elif kind == records.PROVIDER.name and name in backends:
                 backends[name].try_again()
             elif (kind, name) == (records.SIGNAL.name, PURGE):

@@ -10,7 +10,7 @@ from keystead._model.algorithms import Algorithm
 from keystead._model.errors import InvalidArgument, NotFound, quote
 from keystead._model.limits import CLOCK_SKEW_SECONDS
 from keystead._model.reports import VersionInfo
-from keystead._storage import timeline
+from keystead._storage import set_aside, timeline
 from keystead._storage.records import KeyRecord, Version
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class _Index:
 class KeyView:
     __slots__ = (
         *("__weakref__", "_index", "_now", "active", "algorithm", "audit", "due", "key"),
-        *("load", "origin", "resource", "sealed", "until"),
+        *("load", "origin", "record", "resource", "sealed", "until"),
     )
 
     def __init__(
@@ -68,7 +68,9 @@ class KeyView:
             starts = [version.valid_from for version in timeline.upcoming(key)]
             moments = [*starts, *(start - CLOCK_SKEW_SECONDS for start in starts)]
             self.until = min((moment for moment in moments if moment > now), default=math.inf)
-        self.key = key
+        self.record = key
+        """With the secrets that are set aside."""
+        self.key = key = set_aside.in_use(key)
         self.active = timeline.active(key)
         self._now = now
         self._index: _Index | None = None
@@ -78,6 +80,10 @@ class KeyView:
         if self._index is None:
             self._index = _Index(self.key, self._now)
         return self._index
+
+    @property
+    def suspended(self) -> bool:
+        return bool(self.key.disabled or self.key.deleted)
 
     def has(self, uid: str) -> bool:
         return self.key.versions[0].uid == uid or uid in self.index.by_name

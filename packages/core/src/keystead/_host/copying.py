@@ -5,25 +5,19 @@ import itertools
 import os
 from pathlib import Path
 
-import attrs
-
-from keystead._config.config import Config, PluginTable, load_config
+from keystead._config.config import load_config
 from keystead._config.places import ConfigPath
-from keystead._config.settings import StoreSettings
 from keystead._contracts.store import Change, Record, Store
+from keystead._engine.history import History
 from keystead._host import starting
 from keystead._model.errors import AlreadyExists, StoreError, quote
 from keystead._storage import records, seal
 from keystead._storage.root_key import RootKey
+from keystead._storage.sealed_store import SealedStore
 
 _BATCH = 500
 _STILL_UNSEALED = Change(*seal.RECORD, None, None)
 """Goes into every commit, so that a second copy cannot touch a store that the first finished."""
-
-
-def _sqlite_at(path: Path, config: Config) -> Config:
-    table = attrs.evolve(config.store.table, values={"path": str(path)})
-    return attrs.evolve(config, store=PluginTable("store", "sqlite", table, StoreSettings))
 
 
 def _is_seal(record: Record) -> bool:
@@ -41,7 +35,8 @@ def _copy(source: Store, target: Store, root: RootKey) -> None:
         ):
             changes = []
             for record in batch:
-                root.open_record(record.kind, record.name, record.value)
+                if (record.kind, record.name) != seal.RECOVERY:
+                    root.open_record(record.kind, record.name, record.value)
                 old = target.get(record.kind, record.name) if record in first else None
                 changes.append(Change(record.kind, record.name, old, record.value))
             target.commit([_STILL_UNSEALED, *changes])
@@ -64,6 +59,7 @@ def _clear_remains(target: Store, root: RootKey) -> None:
                 raise taken from None
             removals = (Change(each.kind, each.name, each.value, None) for each in page)
             target.commit([_STILL_UNSEALED, *removals])
+    target.commit([_STILL_UNSEALED, Change(*seal.RECOVERY, target.get(*seal.RECOVERY), None)])
 
 
 def _compare(source: Store, target: Store) -> int:
@@ -84,11 +80,12 @@ def copy_store(
     Every record is checked against its seal and read back. Returns their number.
     """
     settings = load_config(config)
-    before = _sqlite_at(Path(source).absolute(), settings)
+    before = starting.with_sqlite_at(Path(source).absolute(), settings)
     with starting.parts(before) as (old, providers, stack):
         starting.claim(before, old, "keystead store copy", create=False)
         root = starting.unlock(before, old, providers, passphrase, create=False)
         stack.callback(root.close)
+        History(before, SealedStore(old, root)).check()
         new = stack.enter_context(contextlib.closing(starting.create_store(settings)))
         starting.claim(settings, new, "keystead store copy", create=True)
         new.open(create=True)

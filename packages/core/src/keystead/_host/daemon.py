@@ -98,5 +98,5 @@ def _supervise(
         root = starting.unlock(config, store, providers, passphrase, create=True, inherited=True)
     stack.callback(root.close)
     addresses = f"{_listen(transports, stack)} with {workers} workers"
-    supervisor = Supervisor(config, root, list(transports.values()), workers)
+    supervisor = Supervisor(config, root, list(transports.values()), workers, passphrase)
     supervisor.run(signals, lambda: _announce(addresses))

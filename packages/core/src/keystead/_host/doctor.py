@@ -13,6 +13,7 @@ from keystead._config.plugins import create_plugin
 from keystead._contracts.provider import Provider
 from keystead._contracts.store import Store
 from keystead._engine.binding import Binder, software_home
+from keystead._engine.history import History
 from keystead._engine.intents import Intents
 from keystead._host import unsealing
 from keystead._host.doctor_keys import stored_keys
@@ -180,10 +181,7 @@ class _Exam:
 
     def _opened(self, store: Store, passphrase: str | None) -> Iterator[Finding]:
         config, found = self._config, seal.decode(store.get(*seal.RECORD) or b"")
-        how = (
-            f"the key file {quote(config.seal_key)}" if found.type == "file" else f"a {found.type}"
-        )
-        secret = None
+        how, secret = "the waiting key" if found.type == "file" else f"a {found.type}", None
         if found.type == "provider" and not {found.provider, config.seal.provider} & {
             *self.connected
         }:
@@ -198,6 +196,9 @@ class _Exam:
                 "is now the key",
                 "start Keystead once, which moves it into place",
             )
+        elif found.type == "file":
+            file, secret = seal.find_file(found, config.seal_key)
+            how = f"the key file {quote(file)}"
         secret = secret or unsealing.unseal(config, store, self.connected, passphrase)
         try:
             root = RootKey(secret, require_lock=False)
@@ -207,6 +208,14 @@ class _Exam:
             sealed = SealedStore(store, root)
             identities = sum(1 for _ in sealed.items(records.IDENTITY))
             yield ok("seal", f"{how} opens {quote(store.location)} (identities: {identities})")
+            if (record := sealed.root_record[1]) and record.previous:
+                yield warning(
+                    "seal", "a rotation of the root key has not ended", "run `keystead seal rotate`"
+                )
+            if History(config, sealed).loss():
+                yield failure(
+                    "seal", "the store has gone back in time; run `keystead store accept-rollback`"
+                )
             yield from self._keys(sealed)
 
     def _keys(self, sealed: SealedStore) -> Iterator[Finding]:

@@ -5,9 +5,13 @@ import logging
 import os
 import time
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 
-from keystead._config.config import Config
+import attrs
+
+from keystead._config.config import Config, PluginTable
 from keystead._config.plugins import create_plugin
+from keystead._config.settings import StoreSettings
 from keystead._contracts.provider import Provider
 from keystead._contracts.store import Store
 from keystead._engine.engine import Engine
@@ -20,6 +24,11 @@ from keystead._storage.root_key import RootKey
 def create_store(config: Config) -> Store:
     store: Store = create_plugin("store", config.store, config.places)
     return store
+
+
+def with_sqlite_at(path: Path, config: Config) -> Config:
+    table = attrs.evolve(config.store.table, values={"path": str(path)})
+    return attrs.evolve(config, store=PluginTable("store", "sqlite", table, StoreSettings))
 
 
 def create_providers(config: Config) -> dict[str, Provider]:
@@ -106,6 +115,30 @@ def unlock(
         wipe(secret)
 
 
+def new_engine(
+    config: Config,
+    store: Store,
+    root: RootKey,
+    providers: Mapping[str, Provider],
+    passphrase: str | None,
+    *,
+    embedded: bool,
+    run: str | None = None,
+) -> Engine:
+    """`run` is given to the workers of one daemon."""
+    return Engine(
+        config,
+        store,
+        root,
+        providers,
+        run=run or os.urandom(16).hex(),
+        embedded=embedded,
+        watch=store.shared or run is not None,
+        unseal=lambda: unsealing.unseal(config, store, providers, passphrase),
+        passphrase=lambda: unsealing.find_passphrase(config, passphrase),
+    )
+
+
 def start_engine(
     config: Config,
     holder: str,
@@ -114,16 +147,19 @@ def start_engine(
     embedded: bool,
     create: bool = True,
     wait: float = 0,
+    serving: bool = True,
 ) -> Engine:
-    """The engine of a process that has no workers."""
+    """The engine of a process that has no workers. Unless `serving`, it does nothing unasked."""
     with parts(config) as (store, providers, stack):
         claim(config, store, holder, create=create, wait=wait)
         root = unlock(config, store, providers, passphrase, create=create)
         stack.callback(root.close)
-        run = os.urandom(16).hex()
-        engine = Engine(
-            config, store, root, providers, run=run, embedded=embedded, watch=store.shared
-        )
+        engine = new_engine(config, store, root, providers, passphrase, embedded=embedded)
         stack.pop_all()
-    engine.upkeep.start()
+    try:
+        if serving:
+            engine.start()
+    except BaseException:
+        engine.close()
+        raise
     return engine

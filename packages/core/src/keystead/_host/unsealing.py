@@ -1,9 +1,12 @@
 """Getting a store's root key: from its seal, or by making both."""
 
+import contextlib
+import logging
 import os
 from collections.abc import Mapping
 from pathlib import Path
 
+from keystead._audit import retention
 from keystead._client.arguments import Passphrase, as_secret
 from keystead._config.config import Config
 from keystead._config.places import path_from_environment
@@ -21,7 +24,7 @@ from keystead._model.errors import (
 from keystead._model.names import ADMIN
 from keystead._model.text import read_passphrase
 from keystead._model.wiping import wipe
-from keystead._storage import seal
+from keystead._storage import marks, seal
 from keystead._storage.records import IDENTITY, Identity
 from keystead._storage.root_key import RootKey, new_key
 from keystead._storage.sealed_store import SealedStore
@@ -31,7 +34,7 @@ def passphrase_file(config: Config) -> Path | None:
     return path_from_environment("KEYSTEAD_PASSPHRASE_FILE") or config.seal.passphrase_file
 
 
-def _passphrase(config: Config, given: Passphrase | None) -> str:
+def find_passphrase(config: Config, given: Passphrase | None) -> str:
     if isinstance(given, str):
         return given
     if given is not None:  # read as `Client.reseal` reads them
@@ -62,8 +65,8 @@ def _connected(name: str, providers: Mapping[str, Provider]) -> Provider:
 
 def missing_store(store: Store) -> StoreError:
     return StoreError(
-        f"there is no store at {quote(store.location)}; put it back if there was one, or make one "
-        "with `keystead init`"
+        f"there is no store at {quote(store.location)}; put it back if there was one, restore a "
+        "backup with `keystead restore FILE --replace-store`, or make one with `keystead init`"
     )
 
 
@@ -73,8 +76,9 @@ def is_set_up(store: Store) -> bool:
         return True
     if store.scan(IDENTITY.name, limit=1) and store.get(*seal.RECORD) is None:
         raise StoreError(
-            f"the store {quote(store.location)} has lost its seal record; put back a copy of it, "
-            "or if `keystead store copy` was interrupted, run that again"
+            f"the store {quote(store.location)} has lost its seal record; if `keystead store copy` "
+            "was interrupted, run that again; else use `keystead seal recover`, or `keystead "
+            "restore FILE --replace-store`"
         )
     return store.get(*seal.RECORD) is not None  # another daemon may be setting it up
 
@@ -89,9 +93,19 @@ def unseal(
     if found.type == "file":
         return seal.open_file(found, config.seal_key)
     if found.type == "passphrase":
-        return seal.open_passphrase(found, _passphrase(config, passphrase))
+        return seal.open_passphrase(found, find_passphrase(config, passphrase))
     name = found.provider if found.provider in providers else config.seal.provider or found.provider
     return seal.open_provider(found, name, _connected(name, providers))
+
+
+def _archive_earlier_log(config: Config, store: Store) -> None:
+    """One that a lost store left would never verify. One that may be a neighbour's stays."""
+    if not marks.neighbours(config, store.location):
+        with contextlib.suppress(OSError):  # the new log says what is wrong with the folder
+            if folder := retention.archive(config.audit_folder):
+                logging.getLogger("keystead.setup").info(
+                    "moved an earlier store's audit log to %s", quote(folder)
+                )
 
 
 def set_up(
@@ -116,7 +130,7 @@ def set_up(
             new = seal.by_provider(root.secret, name, provider, spec.object_id, blob)
             described = f"a key in provider {name}"
         elif passphrase is not None or config.seal.type == "passphrase" or passphrase_file(config):
-            new = seal.by_passphrase(root.secret, _passphrase(config, passphrase))
+            new = seal.by_passphrase(root.secret, find_passphrase(config, passphrase))
             described = "a passphrase"
             store.open(create=True)
         else:
@@ -126,6 +140,7 @@ def set_up(
             new, described = seal.by_file(root.secret, config.seal_key), str(config.seal_key)
         admin = Identity(name=ADMIN, kek=root.new_kek(ADMIN))
         sealed_admin = SealedStore(store, root).seal(IDENTITY, ADMIN, admin)
+        _archive_earlier_log(config, store)
         try:
             store.commit(
                 [

@@ -64,10 +64,16 @@ class Supervisor:
     """It starts no thread and opens no store, so that it can fork at any time."""
 
     def __init__(
-        self, config: Config, root: RootKey, transports: Sequence[Transport], workers: int
+        self,
+        config: Config,
+        root: RootKey,
+        transports: Sequence[Transport],
+        workers: int,
+        passphrase: str | None,
     ) -> None:
         self._config = self._policy = config
         self._root = root
+        self._passphrase = passphrase
         self._transports = transports
         self._board = _Board(workers)
         self._run = os.urandom(16).hex()
@@ -133,12 +139,14 @@ class Supervisor:
         self._root.close()  # this process's copy, which a fork leaves unlocked
         store, providers = starting.create_store(config), starting.create_providers(config)
         store.open(watch=True)
-        engine = Engine(config, store, root, providers, run=self._run, embedded=False, watch=True)
+        engine = starting.new_engine(
+            config, store, root, providers, self._passphrase, embedded=False, run=self._run
+        )
         with contextlib.closing(engine):
             if self._policy is not config:
                 engine.reload(self._policy)
             engine.siblings = lambda: board.others(number)
-            engine.upkeep.start()
+            engine.start()
 
             def show() -> None:
                 board.show(number, engine.status())

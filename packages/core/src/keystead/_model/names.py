@@ -11,6 +11,16 @@ SYSTEM = "keystead"  # the audit log's name for what the service does unasked
 RESERVED = (ADMIN, SYSTEM, "unknown", "slot", "ephemeral", "identity", "provider", "uid")
 """Not for identities: they have a meaning in the audit log."""
 PREFERENCES = ("hardware", "software", "hardware-preferred", "software-preferred")
+DOMAIN_KEYS = {
+    "ES256": "ECDSA-P256",
+    "ES384": "ECDSA-P384",
+    "ES512": "ECDSA-P521",
+    "RS256": "RSA-2048",
+    "PS256": "RSA-2048",
+    "HS256": "HMAC-SHA256",
+    "EdDSA": "Ed25519",
+}
+"""The last part of the name of a domain's key, and its algorithm."""
 
 _IDENTITY = re.compile(r"[A-Za-z0-9][A-Za-z0-9._@-]{0,63}")
 

@@ -22,6 +22,31 @@ class VersionInfo:
 
 
 @attrs.frozen(kw_only=True)
+class SetAside:
+    """Something of a key that cannot be used, and is kept in case it is needed again."""
+
+    what: str
+    """key, version, secret, operations, copy or slot key."""
+    description: str
+    until: datetime | None
+    """It is erased no earlier. None: it is kept for as long as the key is protected."""
+    version: int | str | None = None
+    """What `Key.recover` takes to bring it back."""
+    undo: str | None = None
+    """The command that brings it back. None if it is revoked."""
+
+
+@attrs.frozen(kw_only=True)
+class Deletion:
+    until: datetime | None
+    """It is erased no earlier. None: it is erased already, as the wait is 0."""
+    last_used: datetime | None = None
+    """By this host's audit log."""
+    searched_from: datetime | None = None
+    """How far back that log was searched, if no use was found."""
+
+
+@attrs.frozen(kw_only=True)
 class KeyInfo:
     name: str | None
     """As the caller would write it: `owner:name` for another identity's key."""
@@ -42,6 +67,9 @@ class KeyInfo:
     labels: dict[str, str] = attrs.Factory(dict)
     grants: dict[str, list[str]] = attrs.Factory(dict)
     """Shown to the owner and the admin."""
+    disabled: bool = False
+    deleted: bool = False
+    set_aside: list[SetAside] = attrs.Factory(list)
 
 
 @attrs.frozen(kw_only=True)
@@ -97,6 +125,19 @@ class BackupReport:
     """Keys with a version whose secret stays in a backend, and so is not in the file."""
     changed: int = 0
     """Keys and identities that a restore added or altered."""
+    notes: list[str] = attrs.Factory(list)
+    added: list[str] = attrs.Factory(list)
+    """What a dry run would add, set aside and refuse. A real run has the last two in `notes`."""
+    set_aside: list[str] = attrs.Factory(list)
+    refused: list[str] = attrs.Factory(list)
+
+
+@attrs.frozen(kw_only=True)
+class RollbackReport:
+    lost: list[str] = attrs.Factory(list)
+    """The changes that the audit log shows, and the store no longer has."""
+    repeated: list[str] = attrs.Factory(list)
+    """What is revoked, withdrawn, disabled or deleted again."""
     notes: list[str] = attrs.Factory(list)
 
 

@@ -48,6 +48,17 @@ class Reseal(Request[str]):
     provider: str | None = None
 
 
+@request("rotate_root_key", repeatable=False, secret=True, slow=True)
+class RotateRootKey(Request[str]):
+    passphrase: bytearray | None = None
+
+
+@request("add_recovery_key", repeatable=False)
+class AddRecoveryKey(Request[None]):
+    public_key: bytes
+    replace: bool = False
+
+
 @request("create_identity", repeatable=False, secret=True)
 class CreateIdentity(Request[IdentityInfo]):
     name: str
@@ -113,4 +124,11 @@ class FinishBackup(HandleRequest[BackupReport]):
 
 @request("finish_restore", repeatable=False, slow=True)
 class FinishRestore(HandleRequest[BackupReport]):
-    pass
+    revive: list[str] | None = None
+
+
+@request("plan_restore", repeatable=False, slow=True)
+class PlanRestore(HandleRequest[BackupReport]):
+    """A request of its own, since an older daemon would pass over a field and restore."""
+
+    revive: list[str] | None = None

@@ -2,7 +2,7 @@
 
 import attrs
 
-from keystead._model.reports import KeyInfo, VersionInfo
+from keystead._model.reports import Deletion, KeyInfo, VersionInfo
 from keystead._requests.base import HandleRequest, Opened, Request, request
 
 
@@ -61,6 +61,7 @@ class CreateKey(Request[Opened]):
     keep_valid: bool = False
     protected: bool = False
     labels: dict[str, str] | None = None
+    replace: bool = True
 
 
 @request("import_key", repeatable=False, secret=True)
@@ -113,6 +114,26 @@ class MigrateKey(HandleRequest[None]):
 
 @request("destroy_key", repeatable=False)
 class DestroyKey(HandleRequest[None]):
+    pass
+
+
+@request("delete_key")
+class DeleteKey(HandleRequest[Deletion]):
+    pass
+
+
+@request("recover_key", repeatable=False)
+class RecoverKey(HandleRequest[None]):
+    version: int | str | None = None
+
+
+@request("disable_key")
+class DisableKey(HandleRequest[None]):
+    pass
+
+
+@request("enable_key")
+class EnableKey(HandleRequest[None]):
     pass
 
 

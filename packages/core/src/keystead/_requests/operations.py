@@ -106,6 +106,7 @@ class Unwrap(HandleRequest[Opened]):
     algorithm: str
     name: str | None = None
     exportable: bool = False
+    number: int = 1
 
 
 @request("agree", secret=True)

@@ -26,6 +26,8 @@ WAIT_SECONDS = 20
 
 Changes = Mapping[str, str | None]
 
+_OF_THE_KEY = ("hash", "kek.keyslotname", "kek.algo", "kek.iv")
+
 
 def _real(path: Path) -> Path:
     return Path(os.path.realpath(path))  # a link stays a link
@@ -67,6 +69,34 @@ class Writer:
         self._outdated = {
             name: None for name in self.fields.for_provider if name.startswith(prefix)
         }
+
+    def deployed(self) -> tuple[dict[str, dict[str, str]], bytearray] | None:
+        """The fields that make up the present key, and its file's bytes for the caller to wipe."""
+        deployment = self._files.read()
+        fields = deployment.fields
+        if not (fields.inline_key or fields.held or fields.for_provider or deployment.key_file):
+            return None
+        content = self._files.key_bytes(deployment) if deployment.key_file else bytearray()
+        return self._of_the_key(), content
+
+    def _of_the_key(self) -> dict[str, dict[str, str]]:
+        sections = self._files.format.parse(self._text, str(self._files.path)) if self._text else {}
+        metadata, key = (sections.get(name, {}) for name in ("metadata", "key"))
+        return {
+            "metadata": {name: metadata[name].value for name in _OF_THE_KEY if name in metadata},
+            "key": {name: field.value for name, field in key.items() if name != "key_path"},
+        }
+
+    def put_back(self, sections: Mapping[str, Changes], content: bytearray) -> None:
+        """Deploy what `deployed` once gave."""
+        metadata, key = (
+            {**dict.fromkeys(present), **sections[name]}
+            for name, present in self._of_the_key().items()
+        )
+        if content:
+            self._put_file(metadata, key, content)
+        else:
+            self._commit(*self._next(metadata, key | {"key_path": None}))
 
     def settle(self) -> None:
         """Finish a replacement that was committed, and remove those that were not."""
@@ -117,16 +147,16 @@ class Writer:
         self, content: bytes | bytearray, format: str, digest: bytes | None, nonce: bytes | None
     ) -> None:
         """Deploy a key file. With `nonce`, its content is under the descriptor's KEK."""
-        key: dict[str, str | None] = dict.fromkeys(("key", *HELD))
+        metadata = {
+            "hash": f"sha256:{digest.hex()}" if digest else None,
+            "kek.iv": nonce.hex() if nonce else None,
+        }
+        self._put_file(metadata, dict.fromkeys(("key", *HELD)) | {"key_format": format}, content)
+
+    def _put_file(self, metadata: Changes, key: Changes, content: bytes | bytearray) -> None:
         if self.fields.key_path is None:
-            key["key_path"] = self._new_key_path().name
-        text, fields = self._next(
-            {
-                "hash": f"sha256:{digest.hex()}" if digest else None,
-                "kek.iv": nonce.hex() if nonce else None,
-            },
-            key | {"key_format": format},
-        )
+            key = {"key_path": self._new_key_path().name, **key}
+        text, fields = self._next(metadata, key)
         assert fields.key_path is not None
         real = _real(fields.key_path)
         check_folders(fields.key_path, self._files.owners)

@@ -13,9 +13,18 @@ from keystead._model import limits, names
 from keystead._model.errors import Error, InvalidArgument, LimitExceeded, StoreError, quote
 from keystead._storage import records, timeline
 from keystead._storage.backup_file import LINE_BYTES
-from keystead._storage.records import BINDING, IDENTITY, KEY, TOMBSTONE, USAGE, KeyRecord, Kind
+from keystead._storage.records import (
+    BINDING,
+    IDENTITY,
+    KEY,
+    SLOT_KEY,
+    TOMBSTONE,
+    USAGE,
+    KeyRecord,
+    Kind,
+)
 
-KINDS = {kind.name: kind for kind in (BINDING, IDENTITY, KEY, TOMBSTONE, USAGE)}
+KINDS = {kind.name: kind for kind in (BINDING, IDENTITY, KEY, SLOT_KEY, TOMBSTONE, USAGE)}
 
 _LAST_MOMENT = 253_402_300_799  # the end of the year 9999
 _Test = Callable[[Any], bool]
@@ -95,6 +104,9 @@ def _is_sound(line: Line) -> bool:
         return bool(record.name == names.identity_name(name) and not reserved)
     if kind is KEY:
         return name == record.resource and _is_a_key(record)
+    if kind is SLOT_KEY:
+        whole = _is_a_key(record) and record.deleted and record.owner == names.ADMIN
+        return bool(whole and name == f"{record.name}:{record.versions[0].uid}")
     if kind is TOMBSTONE:
         ended = all(version.destroyed for version in record.versions)
         return name.startswith(f"{record.resource}:") and ended and _is_a_key(record)
@@ -111,16 +123,22 @@ def _is_a_key(key: KeyRecord) -> bool:
     return (
         names.split_name(key.resource) == (key.owner, key.name)
         and all(map(names.identity_name, key.grants))
-        and _are_words(key.algorithm, *key.operations, *set().union(*key.grants.values()))
+        and _are_words(key.algorithm, *key.operations, *key.withheld, *key.recoveries)
+        and _are_words(*set().union(*key.grants.values()))
         and (key.rotate_every is None or key.rotate_every > 0)
-        and 0 < len(versions) == len({version.uid for version in versions}) <= limits.VERSIONS
+        and bool(key.withheld) == bool(key.withheld_wait)
+        and len(versions) == len({version.uid for version in versions})
+        and 0 < sum(not version.is_copy for version in versions) <= limits.VERSIONS
         and list(versions) == sorted(versions, key=timeline.age)
         and all(
             version.status in records.STATUSES
             and version.number < 2**32
             and _are_words(version.uid, version.id, version.object_id)
-            and _are_words(version.provider, version.home, version.oaep_hash or "")
+            and _are_words(
+                version.provider, version.home, version.oaep_hash or "", *version.abilities
+            )
             and not (version.destroyed and version.secret is not None)
+            and (version.aside or not (version.is_copy or version.deleted))
             for version in versions
         )
     )

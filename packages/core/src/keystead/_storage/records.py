@@ -13,9 +13,20 @@ from keystead._model.errors import StoreError
 T = TypeVar("T")
 
 STATUSES = ("valid", "retained", "expired", "revoked")
-"""In the only order in which a version passes through them."""
+"""In the order in which a version passes through them. Only a recovery leads back."""
 
 _NOTHING: Mapping[str, Any] = MappingProxyType({})
+
+
+@attrs.frozen(kw_only=True, weakref_slot=False, order=True)
+class Wait:
+    """How long something that was set aside is kept. Both clocks must say that it is over."""
+
+    until: float = 0.0
+    """By the host's clock."""
+    seconds: float = 0.0
+    ends: float = 0.0
+    """By the store's `Clock`. 0 until this store has begun to count."""
 
 
 @attrs.frozen(kw_only=True, weakref_slot=False)
@@ -45,6 +56,27 @@ class Version:
     moved: float = 0.0
     """When it last changed places. A merge must not follow a later status to an emptied place."""
     written: float = 0.0
+    aside: Wait | None = None
+    """Its secret cannot be used, and is erased when this is over."""
+    deleted: bool = False
+    """When `aside` is over, the whole version is destroyed."""
+    recoveries: int = 0
+    """In a merge, the state after more recoveries is the later."""
+    rank: int = 0
+    """The number of a scheduled version that was added while this one waited, and yields to it."""
+    fingerprint: str | None = None
+    """Of a symmetric secret that the store cannot read, to know it again if it is revoked."""
+    abilities: tuple[str, ...] = ()
+    """Of a copy that a migration left behind: what it can do, and the moved version cannot."""
+
+    @property
+    def original(self) -> str:
+        """Its uid or, for the copy that a migration left behind, that of the version that moved."""
+        return self.uid.partition("/")[0]
+
+    @property
+    def is_copy(self) -> bool:
+        return "/" in self.uid
 
 
 @attrs.frozen(kw_only=True, weakref_slot=False)
@@ -67,6 +99,13 @@ class KeyRecord:
     grants: Mapping[str, tuple[str, ...]] = attrs.field(factory=lambda: _NOTHING)
     written: float = 0.0
     """When anything but the versions last changed."""
+    disabled: bool = False
+    deleted: Wait | None = None
+    withheld: tuple[str, ...] = ()
+    """Operations that were taken away, and can be given back during `withheld_wait`."""
+    withheld_wait: Wait | None = None
+    recoveries: Mapping[str, int] = attrs.field(factory=lambda: _NOTHING)
+    """How often `deleted`, `disabled` and the withholding of each operation were undone."""
 
     @property
     def resource(self) -> str:
@@ -108,6 +147,8 @@ class Intent:
     holder: str | None = None
     """The run that is making or using it. None: it is to be destroyed."""
     lease: float = 0.0
+    aside: Wait | None = None
+    """It is left alone until this is over."""
 
 
 @attrs.frozen(kw_only=True)
@@ -124,6 +165,55 @@ class Usage:
     """No fewer than the encryptions that any daemon has made under a version."""
 
 
+@attrs.frozen(kw_only=True)
+class Clock:
+    """Time that is known to have passed, whatever the hosts' clocks have done."""
+
+    elapsed: float
+    boot: str
+    """The boot of the host that wrote this, and that host's two clocks just then."""
+    uptime: float
+    written: float
+
+
+@attrs.frozen(kw_only=True)
+class Rollbacks:
+    """Places in the store's history are the sequence numbers of its commits."""
+
+    accepted: tuple[int, ...] = ()
+    """For each rollback that was accepted, the place that the store had gone back to."""
+    pending: int | None = None
+    """The same for one that is not accepted yet."""
+    reached: int = 0
+    """The furthest place that the store had reached before the last one."""
+    skip: int = 0
+    """How many version numbers the lost commits may have used for any one key, in all."""
+
+
+@attrs.frozen(kw_only=True)
+class Lost:
+    """What rollbacks took from the key of one name."""
+
+    highest: int = 0
+    """No lower than any version number that the audit log shows it had."""
+    skipped: int = 0
+    """How much of `Rollbacks.skip` its numbers have made up for."""
+    revoked: tuple[str, ...] = ()
+    """The uids of revoked versions, which a backup may bring back."""
+
+
+@attrs.frozen(kw_only=True)
+class Root:
+    """Exists once the root key has been rotated, or has a recovery key."""
+
+    audit_key: bytes = attrs.field(repr=False)
+    """That of the first root key, so that the audit log stays one chain."""
+    previous: bytes | None = attrs.field(default=None, repr=False)
+    """The old root key, sealed under the new, until every record has been sealed again."""
+    recovery: tuple[str, ...] = ()
+    """The public parts of the recovery keys, in hex."""
+
+
 @attrs.frozen
 class Kind:
     name: str
@@ -138,11 +228,21 @@ PROVIDER = Kind("provider", Pointer)  # a provider's name, to its bindings
 INTENT = Kind("intent", Intent)  # object id
 USAGE = Kind("usage", Usage)  # a version's uid
 SIGNAL = Kind("signal", Pointer)  # what every daemon is asked to do
+SLOT_KEY = Kind("slot-key", KeyRecord)  # slot:id, of a key that the slot had earlier
+COMMIT = Kind("commit", Pointer)  # a sequence number that counts down, and a random part
+CLOCK = Kind("clock", Clock)  # ONLY
+ROLLBACKS = Kind("rollbacks", Rollbacks)  # ONLY
+ROOT = Kind("root", Root)  # ONLY
+LOST = Kind("lost", Lost)  # owner:name
+BY_WAIT = Kind("by-wait", Pointer)  # the store's clock in ms:kind:name
 BY_ID = Kind("by-id", Pointer)  # owner:id, to keys' names
 BY_GRANTEE = Kind("by-grantee", Pointer)  # grantee:owner:name
 BY_DUE = Kind("by-due", Pointer)  # time:owner:name
 BY_UID = Kind("by-uid", Pointer)  # UID, to an identity
 BY_TOKEN = Kind("by-token", Pointer)  # a token's hash, to an identity
+
+ONLY = "store"
+"""The name of a record of which there is one."""
 
 KINDS = {kind.name: kind for kind in list(globals().values()) if isinstance(kind, Kind)}
 
@@ -156,7 +256,10 @@ _CONVERSIONS: dict[object, tuple[_Convert, _Convert]] = {
     bytes: (_base64, binascii.a2b_base64),
     bytes | None: (_base64, binascii.a2b_base64),
     tuple[str, ...]: (list, tuple),
+    tuple[int, ...]: (list, tuple),
     Mapping[str, str]: (dict, dict),
+    Mapping[str, int]: (dict, dict),
+    Wait | None: (lambda wait: to_json(wait), lambda fields: from_json(Wait, fields)),
     Mapping[str, tuple[str, ...]]: (dict, lambda held: {k: tuple(v) for k, v in held.items()}),
     tuple[Version, ...]: (
         lambda versions: [to_json(version) for version in versions],

@@ -1,7 +1,9 @@
 """The keys beneath the seal: one for whole records, one for each identity's secrets."""
 
 import json
+import math
 import os
+import time
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -11,12 +13,13 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from keystead._model.errors import StoreError, quote
 from keystead._model.wiping import take_secret, wipe, wiped
 from keystead._storage.locked_pages import locked_pages
-from keystead._storage.records import Identity, KeyRecord
+from keystead._storage.records import ONLY, ROOT, Identity, KeyRecord, Root
 
 Buffer = bytes | bytearray | memoryview
 
 FORMAT = b"\1"
 KEY_BYTES = 32
+_PREVIOUS_SECONDS = 60.0  # for what was read just before a rotation ended
 _OVERHEAD = 1 + 12 + 16
 _ZEROS = AESGCM(bytes(KEY_BYTES))
 
@@ -58,13 +61,13 @@ def _opened(plaintext: bytearray | None, kind: str, name: str) -> bytearray:
     if plaintext is None:
         raise StoreError(
             f"the {kind} record {quote(name)} fails its seal: it was edited, swapped or damaged, "
-            "or is in a newer format; put back a copy of the store, or restore a backup into a "
-            "new one"
+            "or is in a newer format; restore a backup with `keystead restore FILE --replace-store`"
         )
     return plaintext
 
 
 def _terms(key: KeyRecord, uid: str) -> tuple[object, ...]:
+    uid = uid.partition("/")[0]  # a version and its copies can change places
     return "secret", key.owner, key.name, key.algorithm, key.operations, key.exportable, uid
 
 
@@ -77,16 +80,49 @@ class RootKey:
         self.secret[:] = secret
         HKDF(SHA256(), KEY_BYTES, None, b"keystead records").derive_into(secret, self._records)
         HKDF(SHA256(), KEY_BYTES, None, b"keystead identities").derive_into(secret, self._keks)
+        self._require_lock = require_lock
         self._closed = False
+        self._audit_key: bytes | None = None
+        self._previous: RootKey | None = None
+        self._previous_until = 0.0
+
+    def like(self, secret: bytearray) -> "RootKey":
+        """Another root key under the same settings. Wipes `secret`."""
+        with wiped(secret):
+            return RootKey(secret, require_lock=self._require_lock)
+
+    def follow(self, record: Root) -> None:
+        """Take in what the store says of this root key."""
+        self._audit_key = record.audit_key
+        if record.previous is None:
+            self._previous_until = min(self._previous_until, time.monotonic() + _PREVIOUS_SECONDS)
+        else:
+            secret = _opened(decrypt(self._keks, record.previous, "previous"), ROOT.name, ONLY)
+            self._previous, self._previous_until = self.like(secret), math.inf
+
+    def seal_previous(self, previous: "RootKey") -> bytes:
+        return self._unless_closed(encrypt(self._keks, previous.secret, "previous"))
 
     def audit_key(self) -> bytes:
-        return HKDF(SHA256(), KEY_BYTES, None, b"keystead audit").derive(self.secret)
+        derive = HKDF(SHA256(), KEY_BYTES, None, b"keystead audit").derive
+        return self._audit_key or derive(self.secret)
 
     def seal_record(self, kind: str, name: str, plaintext: bytes) -> bytes:
         return self._unless_closed(encrypt(self._records, plaintext, "record", kind, name))
 
+    def try_record(self, kind: str, name: str, value: bytes) -> bytearray | None:
+        """Under this very key."""
+        return decrypt(self._records, value, "record", kind, name)
+
     def open_record(self, kind: str, name: str, value: bytes) -> bytearray:
-        return _opened(decrypt(self._records, value, "record", kind, name), kind, name)
+        plaintext = self.try_record(kind, name, value)
+        if plaintext is None and (previous := self._earlier()):
+            plaintext = previous.try_record(kind, name, value)
+        return _opened(plaintext, kind, name)
+
+    def resealed_kek(self, owner: Identity) -> bytes:
+        with wiped(self._kek(owner)) as kek:
+            return self._unless_closed(encrypt(self._keks, kek, "kek", owner.name))
 
     def new_kek(self, identity: str) -> bytes:
         with wiped(new_key()) as kek:
@@ -104,9 +140,17 @@ class RootKey:
     def close(self) -> None:
         self._closed = True
         wipe(self._pages)
+        if self._previous:
+            self._previous.close()
+
+    def _earlier(self) -> "RootKey | None":
+        return self._previous if time.monotonic() < self._previous_until else None
 
     def _kek(self, owner: Identity) -> bytearray:
-        return _opened(decrypt(self._keks, owner.kek, "kek", owner.name), "identity", owner.name)
+        kek = decrypt(self._keks, owner.kek, "kek", owner.name)
+        if kek is None and (previous := self._earlier()):
+            kek = decrypt(previous._keks, owner.kek, "kek", owner.name)
+        return _opened(kek, "identity", owner.name)
 
     def _unless_closed(self, sealed: bytes) -> bytes:
         # Checked afterwards: what a straggling thread sealed under wiped keys must not be kept.

@@ -1,9 +1,11 @@
-"""The seal: the one record in the clear, which holds the root key under a key file, a passphrase
+"""The seal: a record in the clear, which holds the root key under a key file, a passphrase
 or a key in a provider."""
 
 import binascii
 import contextlib
+import hashlib
 import json
+import logging
 import os
 import re
 import unicodedata
@@ -32,6 +34,7 @@ from keystead._storage import records
 from keystead._storage.root_key import KEY_BYTES, Buffer, decrypt, encrypt, new_key
 
 RECORD = "meta", "seal"
+RECOVERY = "meta", "recovery"
 FORMAT = 1
 ALGORITHM = ALGORITHMS["AES-256-GCM"]
 
@@ -76,7 +79,23 @@ def decode(value: bytes) -> Seal:
 
 
 def _damaged() -> StoreError:
-    return StoreError("the store's seal record is damaged; put back a copy of the store")
+    return StoreError(
+        "the store's seal record is damaged; use `keystead seal recover` if there is a recovery "
+        "key, or else `keystead restore FILE --replace-store`"
+    )
+
+
+def encode_recovery(boxes: list[bytes]) -> bytes:
+    return json.dumps({"format": FORMAT, "roots": [box.hex() for box in boxes]}).encode()
+
+
+def decode_recovery(value: bytes) -> list[bytes]:
+    with contextlib.suppress(ValueError, TypeError, LookupError, RecursionError):
+        if (fields := json.loads(value))["format"] == FORMAT:
+            return [bytes.fromhex(box) for box in fields["roots"]]
+    raise StoreError(
+        "the store's recovery record is damaged or in a newer format; upgrade Keystead"
+    )
 
 
 def _behind_links(path: Path) -> Path:
@@ -87,6 +106,27 @@ def successor(path: Path) -> Path:
     """Where a new key file waits until the store has been sealed by it."""
     path = _behind_links(path)  # it may have been put on another disk
     return path.with_name(f"{path.name}.new")
+
+
+def own_file(path: Path, store_id: str) -> Path:
+    """For a store that shares `path` with another."""
+    path = _behind_links(path)
+    return path.with_name(f"{path.name}.{store_id}")
+
+
+def keep(path: Path, content_of: Path) -> Path | None:
+    """Copy a key file that is about to be replaced: a store, or a copy of one, may need it."""
+    path = _behind_links(path)
+    try:
+        with content_of.open("rb", buffering=0) as file:
+            content = take_secret(file.read(_FILE_BYTES))
+    except (FileNotFoundError, IsADirectoryError):
+        return None
+    with wiped(content):
+        kept = path.with_name(f"{path.name}.old-{hashlib.sha256(content).hexdigest()[:12]}")
+        with contextlib.suppress(FileExistsError):
+            write_atomically(kept, content, replace=False)
+    return kept
 
 
 def _read_key_file(path: Path) -> bytearray:
@@ -103,9 +143,7 @@ def _read_key_file(path: Path) -> bytearray:
             raise StoreError(f"{quote(path)} is not a seal key; put the store's own back")
         return take_secret(binascii.unhexlify(view[found.start(1) : found.end(1)]))
     except OSError as error:
-        step = remedy(
-            error, "the store opens with no other, so put it back or mend its permissions"
-        )
+        step = remedy(error, "put it back, mend its permissions, or use `keystead seal recover`")
         raise StoreError(
             f"cannot read the seal key {quote(path)}: {error.strerror}; {step} ({_UNCHANGED})"
         ) from None
@@ -149,18 +187,41 @@ def promote(seal: Seal, path: Path) -> bytearray | None:
         root = try_file(seal, successor(path)) if seal.type == "file" else None
     if root is not None:
         with contextlib.suppress(OSError):
+            keep(path, path)
             os.replace(successor(path), path)
             sync_folder(path.parent)
     return root
 
 
+def find_file(seal: Seal, path: Path) -> tuple[Path, bytearray]:
+    """The key file that opens it, which may lie beside `path`, and the root key."""
+    problem = StoreError(
+        f"the seal key {quote(path)} does not belong to this store; put the store's own back, or "
+        f"use `keystead seal recover` ({_UNCHANGED})"
+    )
+    try:
+        if (root := try_file(seal, path)) is not None:
+            return path, root
+    except StoreError as error:
+        problem = error
+    real = _behind_links(path)
+    beside = re.compile(re.escape(real.name) + r"(\.[0-9a-f]{16})?(\.new|\.old-[0-9a-f]{12})?")
+    with contextlib.suppress(OSError):
+        for name in sorted(filter(beside.fullmatch, os.listdir(real.parent))):
+            with contextlib.suppress(StoreError):
+                if (root := try_file(seal, real.with_name(name))) is not None:
+                    return real.with_name(name), root
+    raise problem
+
+
 def open_file(seal: Seal, path: Path) -> bytearray:
-    root = promote(seal, path) or try_file(seal, path)
-    if root is None:
-        raise StoreError(
-            f"the seal key {quote(path)} does not belong to this store; put the store's own "
-            f"back ({_UNCHANGED})"
-        )
+    if (root := promote(seal, path)) is None:
+        found, root = find_file(seal, path)
+        if ".old-" in found.name.removeprefix(_behind_links(path).name):
+            logging.getLogger("keystead").warning(
+                "%s has been replaced, and this store opens with %s; keep that file",
+                *map(quote, (path, found)),
+            )
     return root
 
 

@@ -3,14 +3,15 @@
 import json
 import math
 import random
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from keystead._contracts.store import Change, Conflict, Record, Store
-from keystead._model.errors import NotFound, Unavailable, quote
+from keystead._model.errors import Error, NotFound, StoreError, Unavailable, quote
 from keystead._storage import records, timeline
-from keystead._storage.records import Identity, Intent, KeyRecord, Kind, Pointer
+from keystead._storage.records import ONLY, ROOT, Identity, KeyRecord, Kind, Pointer, Root
 from keystead._storage.root_key import RootKey
 
 R = TypeVar("R")
@@ -18,23 +19,86 @@ Notices = Sequence[tuple[str, str]]
 
 _TRIES = 100
 _PAGE = 500
+_UNSEAL_SECONDS = 5.0
 
 
 class SealedStore:
-    def __init__(self, store: Store, root: RootKey) -> None:
+    def __init__(
+        self, store: Store, root: RootKey, unseal: Callable[[], bytearray] | None = None
+    ) -> None:
+        """`unseal` gets the root key anew, after another process has rotated it."""
         self.store = store
         self.root = root
-        self.on_commit: Callable[[Notices], None] = lambda _: None
+        self.before_commit: Callable[[Transaction], None] = lambda _: None
+        self.on_commit: Callable[[Notices | None], None] = lambda _: None
+        self.locked_out: str | None = None
+        """Why this process cannot follow a rotation of the root key."""
+        self.root_record: tuple[bytes | None, Root | None] = None, None
+        self._unseal = unseal
+        self._roots = [root]
+        self._root_lock = threading.Lock()
+        self._next_unseal = 0.0
+        self.follow_root()
 
-    def seal(self, kind: Kind, name: str, record: object) -> bytes:
+    def seal(self, kind: Kind, name: str, record: object, root: RootKey | None = None) -> bytes:
         text = json.dumps(records.to_json(record), separators=(",", ":"))
-        return self.root.seal_record(kind.name, name, text.encode())
+        return (root or self.root).seal_record(kind.name, name, text.encode())
 
     def unseal(self, kind: Kind, name: str, value: bytes | None) -> Any:
         if value is None:
             return None
-        fields = json.loads(self.root.open_record(kind.name, name, value))
-        return records.from_json(kind.type, fields)
+        try:
+            text = self.root.open_record(kind.name, name, value)
+        except StoreError:
+            self.follow_root()
+            text = self.root.open_record(kind.name, name, value)
+        return records.from_json(kind.type, json.loads(text))
+
+    def expect_root(self, root: RootKey) -> None:
+        """Before this process commits a rotation to that key."""
+        self._roots.append(root)
+
+    def follow_root(self) -> None:
+        """Come up to date with the root key's record, and with the key if it was rotated."""
+        with self._root_lock:
+            if (value := self.store.get(ROOT.name, ONLY)) == self.root_record[0]:
+                self.locked_out = None
+                return
+            old, record = self.root, None
+            fitting = (
+                r for r in (old, self._roots[-1]) if r.try_record(ROOT.name, ONLY, value or b"")
+            )
+            root = next(fitting, None) or self._unsealed()
+            if value:
+                record = records.from_json(
+                    Root, json.loads(root.open_record(ROOT.name, ONLY, value))
+                )
+                root.follow(record)
+            # In this order: a transaction that has the new record must have the new key.
+            self.root = root
+            self.root_record, self.locked_out = (value, record), None
+        if root is not old:
+            self.on_commit(None)
+
+    def _unsealed(self) -> RootKey:
+        if self._unseal is None:
+            return self.root
+        if time.monotonic() >= self._next_unseal:
+            try:
+                self._roots.append(root := self.root.like(self._unseal()))
+                return root
+            except Error as error:
+                self._next_unseal = time.monotonic() + _UNSEAL_SECONDS
+                self.locked_out = (
+                    "the store's root key has changed, and this process must be restarted with the "
+                    f"present seal: {error}"
+                )
+        raise StoreError(self.locked_out)
+
+    def close(self) -> None:
+        self.store.close()
+        for root in self._roots:
+            root.close()
 
     def get(self, kind: Kind, name: str) -> Any:
         return self.unseal(kind, name, self.store.get(kind.name, name))
@@ -58,47 +122,54 @@ class SealedStore:
         for attempt in range(_TRIES):
             transaction = Transaction(self)
             result = change(transaction)
-            changes = transaction.changes()
-            notices = [(each.kind, each.name) for each in changes if each.old != each.new]
-            if not notices:
+            if not transaction.notices():
                 return result
+            self.before_commit(transaction)
             try:
-                self.store.commit(changes)
+                self.store.commit(transaction.changes())
             except Conflict:
+                self.follow_root()
                 time.sleep(random.uniform(0, 0.002 * min(attempt, 25)))
                 continue
             except Unavailable:  # it may have been committed all the same
-                self.on_commit(notices)
+                self.on_commit(transaction.notices())
                 raise
-            self.on_commit(notices)
+            if (ROOT.name, ONLY) in transaction.notices():
+                self.follow_root()
+            self.on_commit(transaction.notices())
+            for step in transaction.afterwards:
+                step()
             return result
         raise Unavailable("others keep changing the same records; try again")
 
 
-def _due_name(key: KeyRecord | None) -> set[str]:
+def due_entries(key: KeyRecord | None) -> set[str]:
     due = timeline.due(key) if key else math.inf
     return {f"{math.ceil(due):012d}:{key.resource}"} if key and due < math.inf else set()
-
-
-def _objects(key: KeyRecord | None) -> dict[str, str]:
-    return {v.object_id: v.home for v in key.versions if v.external and v.secret} if key else {}
 
 
 class Transaction:
     """Commits only if every record that it read is unchanged."""
 
-    def __init__(self, sealed: SealedStore) -> None:
+    def __init__(self, sealed: SealedStore, base: "Transaction | None" = None) -> None:
+        """With `base`, it reads as if that had been committed, and cannot be committed itself."""
         self._sealed = sealed
-        self._old: dict[tuple[str, str], bytes | None] = {}
+        self._base = base
+        # Nothing may be sealed under a root key that a rotation has left behind.
+        value, root = self.root_record = sealed.root_record
+        self._old: dict[tuple[str, str], bytes | None] = {(ROOT.name, ONLY): value}
         self._new: dict[tuple[str, str], bytes | None] = {}
-        self._values: dict[tuple[str, str], Any] = {}
-        self.doomed: dict[str, Intent] = {}
-        """The backends' objects that this transaction leaves without an owner."""
+        self._values: dict[tuple[str, str], Any] = {(ROOT.name, ONLY): root}
+        self.afterwards: list[Callable[[], None]] = []
+        """Called once it is committed. They do not raise."""
 
     def get(self, kind: Kind, name: str) -> Any:
         at = kind.name, name
         if at not in self._old:
-            self._old[at] = self._sealed.store.get(*at)
+            based = self._base is not None and at in self._base._new
+            self._old[at] = (
+                self._base._new[at] if self._base and based else self._sealed.store.get(*at)
+            )
             self._values[at] = self._sealed.unseal(kind, name, self._old[at])
         return self._values[at]
 
@@ -110,12 +181,15 @@ class Transaction:
             self._new[kind.name, name] = sealed
 
     def replace(self, change: Change) -> None:
-        """Add a change to a record that is not sealed."""
+        """Add a change to a record as it is stored."""
         self._old[change.kind, change.name] = change.old
         self._new[change.kind, change.name] = change.new
 
     def changes(self) -> list[Change]:
         return [Change(*at, old, self._new.get(at, old)) for at, old in self._old.items()]
+
+    def notices(self) -> Notices:
+        return [at for at, new in self._new.items() if new != self._old[at]]
 
     def identity(self, name: str) -> Identity:
         found: Identity | None = self.get(records.IDENTITY, name)
@@ -135,7 +209,7 @@ class Transaction:
         self.put(records.IDENTITY, identity.name, identity)
 
     def put_key(self, resource: str, key: KeyRecord | None) -> None:
-        """Also dooms the backends' objects that the key no longer refers to."""
+        """For the eraser alone, which sees to it that no secret is dropped."""
         old: KeyRecord | None = self.get(records.KEY, resource)
         self.put(records.KEY, resource, key)
         owner, name = resource.split(":")
@@ -149,18 +223,6 @@ class Transaction:
         for grantee in before ^ after:
             pointer = Pointer() if grantee in after else None
             self.put(records.BY_GRANTEE, f"{grantee}:{resource}", pointer)
-        before, after = _due_name(old), _due_name(key)
+        before, after = due_entries(old), due_entries(key)
         for entry in before ^ after:
             self.put(records.BY_DUE, entry, Pointer() if entry in after else None)
-        if old:
-            self.doom_dropped(old, key)
-
-    def doom_dropped(self, old: KeyRecord, new: KeyRecord | None) -> None:
-        kept = _objects(new)
-        for object_id, home in _objects(old).items():
-            if object_id not in kept:
-                self.doom(object_id, Intent(home=home, algorithm=old.algorithm))
-
-    def doom(self, object_id: str, intent: Intent) -> None:
-        self.doomed[object_id] = intent
-        self.put(records.INTENT, object_id, intent)

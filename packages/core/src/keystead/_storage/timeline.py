@@ -6,7 +6,10 @@ import attrs
 
 from keystead._model.algorithms import ALGORITHMS
 from keystead._model.limits import CLOCK_SKEW_SECONDS
-from keystead._storage.records import STATUSES, KeyRecord, Version
+from keystead._storage.records import STATUSES, KeyRecord, Version, Wait
+
+UNDATED = Wait()
+"""Sets something aside. The configured wait takes its place when the record is written."""
 
 
 def age(version: Version) -> tuple[int, float, str]:
@@ -20,8 +23,11 @@ def advanced(version: Version, status: str) -> Version:
     return attrs.evolve(version, status=status) if further else version
 
 
-def destroyed(version: Version) -> Version:
-    return attrs.evolve(advanced(version, "expired"), secret=None, destroyed=True)
+def _successors_first(key: KeyRecord) -> list[Version]:
+    versions = list(reversed(key.versions))
+    if any(version.rank for version in versions):
+        versions.sort(key=lambda each: (max(each.number, each.rank), each.rank > 0), reverse=True)
+    return versions
 
 
 def only_signs(key: KeyRecord) -> bool:
@@ -37,24 +43,25 @@ def only_signs(key: KeyRecord) -> bool:
 
 def settled(key: KeyRecord, now: float) -> KeyRecord:
     """With the versions started whose time has come, and all that follows from that."""
-    versions, superseded, discard = [], False, only_signs(key)
-    for version in reversed(key.versions):
+    versions, superseded, signs = {}, False, only_signs(key)
+    for version in _successors_first(key):
         if superseded and version.status == "valid":
             version = advanced(version, "retained")
         if version.status == "valid" and not version.started and version.valid_from <= now:
             version = attrs.evolve(version, started=True)
             superseded = not (version.keep_valid or key.keep_valid)
-        if discard and version.secret and version.public_key and version.status != "valid":
-            version = attrs.evolve(version, secret=None)
-        versions.append(version)
-    result = tuple(reversed(versions))
+        needless = signs and version.secret and version.public_key and version.status != "valid"
+        if bool(needless) != bool(version.aside) and not (version.deleted or version.is_copy):
+            version = attrs.evolve(version, aside=UNDATED if needless else None)
+        versions[version.uid] = version
+    result = tuple(versions[version.uid] for version in key.versions)
     return key if result == key.versions else attrs.evolve(key, versions=result)
 
 
 def active(key: KeyRecord) -> Version | None:
     """The version of a settled key that signs, MACs and encrypts."""
     lowest = max(key.min_produce_version, key.min_accept_version)
-    for version in reversed(key.versions):
+    for version in _successors_first(key):
         if version.status == "valid" and version.started:
             return version if version.number >= lowest else None
     return None
@@ -75,14 +82,12 @@ def accepts(key: KeyRecord, version: Version, now: float) -> bool:
 
 def renewal_due(key: KeyRecord) -> float:
     """When the key gets a new version unasked."""
-    if key.public_only:
+    if key.public_only or key.disabled or key.deleted:
         return math.inf
     current = active(key)
     if current is None:
         return 0.0
-    if key.rotate_every is None or upcoming(key):
-        return math.inf
-    return current.valid_from + key.rotate_every
+    return math.inf if key.rotate_every is None else current.valid_from + key.rotate_every
 
 
 def due(key: KeyRecord) -> float:

@@ -8,22 +8,24 @@ from collections.abc import Generator, Iterator
 import attrs
 
 from keystead._audit.writer import caller_fields
+from keystead._engine.backup_report import Tally
 from keystead._engine.data_manager import Context
 from keystead._engine.mediator import Session
-from keystead._engine.restoring import Restoration, Tally
+from keystead._engine.restoring import Restoration
 from keystead._engine.routes import for_admin, on_context
-from keystead._model import limits
-from keystead._model.errors import InvalidState, LimitExceeded, Unavailable, remedy
+from keystead._model import limits, names
+from keystead._model.errors import InvalidState, LimitExceeded, Unavailable, quote, remedy
 from keystead._model.names import ADMIN
 from keystead._model.reports import BackupReport
 from keystead._model.wiping import wipe
 from keystead._requests import administration as requests
 from keystead._storage import backup_lines, seal
 from keystead._storage.backup_file import HEADER_BYTES, BackupCipher
-from keystead._storage.records import IDENTITY, KEY, KeyRecord
+from keystead._storage.records import IDENTITY, KEY, SLOT_KEY, KeyRecord
 
 BACKUP_BYTES = 16 * 1024 * limits.MIB
 _PART_BYTES = limits.MIB
+_SLOTS_NAMED = 20
 
 
 class BackupContext(Context):
@@ -54,6 +56,12 @@ class BackupContext(Context):
     def finish(self) -> BackupReport:
         if self._state != "read":
             raise InvalidState("the backup was not read to its end; discard it and take another")
+        if slots := sorted(self._engine.enforcer.slots):
+            more = f" and {len(slots) - _SLOTS_NAMED} more" if slots[_SLOTS_NAMED:] else ""
+            self._tally.note(
+                f"the keys of the slots {', '.join(map(quote, slots[:_SLOTS_NAMED]))}{more} are "
+                "not in the backup; save their descriptors and key files, and the configuration"
+            )
         return self._tally.report()
 
     def release(self) -> None:
@@ -69,7 +77,7 @@ class BackupContext(Context):
                 if kind is None or (kind is IDENTITY and found.name == ADMIN):
                     continue
                 record = sealed.unseal(kind, found.name, found.value)
-                if kind is KEY:
+                if kind in (KEY, SLOT_KEY):
                     record = self._portable(record)
                 elif kind is IDENTITY:
                     record = attrs.evolve(record, kek=b"")  # each store has its own
@@ -116,7 +124,10 @@ class RestoreContext(Context):
             self._spool.write(data[missing:])
             self._spool.flush()
 
-    def check(self, session: Session) -> Restoration:
+    def check(self, session: Session, revive: list[str] | None, *, dry_run: bool) -> Restoration:
+        resources = {
+            f"{owner or ADMIN}:{name}" for owner, name in map(names.split_name, revive or ())
+        }
         cipher = self._unlocked()
 
         def read() -> Iterator[bytes]:
@@ -124,7 +135,7 @@ class RestoreContext(Context):
                 self._spool.seek(0)
                 yield from cipher.read(self._spool)
 
-        return Restoration(session.engine, cipher, read)
+        return Restoration(session.engine, cipher, read, resources, dry_run=dry_run)
 
     def release(self) -> None:
         wipe(self._passphrase)
@@ -193,9 +204,21 @@ def finish_restore(
     session: Session, request: requests.FinishRestore, restore: RestoreContext
 ) -> BackupReport:
     try:
-        restoration = restore.check(session)
+        restoration = restore.check(session, request.revive, dry_run=False)
         tally = restoration.tally
-        session.announce(request, keys=tally.keys, identities=tally.identities)
+        session.announce(
+            request, keys=tally.keys, identities=tally.identities, revive=request.revive
+        )
         return restoration.run(caller_fields(session.caller.name, "backup"))
+    finally:
+        restore.release()
+
+
+@on_context(requests.PlanRestore, RestoreContext)
+def plan_restore(
+    session: Session, request: requests.PlanRestore, restore: RestoreContext
+) -> BackupReport:
+    try:
+        return restore.check(session, request.revive, dry_run=True).run(b"")
     finally:
         restore.release()

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
+from keystead._engine.kms import require_undeleted
 from keystead._engine.references import KeyReference
 from keystead._engine.views import KeyView
 from keystead._model import durations, limits
@@ -87,7 +88,9 @@ def moment(valid_from: float | None) -> dict[str, Any]:
     return {} if valid_from is None else {"valid_from": valid_from}
 
 
-def stored(key: KeyReference) -> KeyView:
+def stored(key: KeyReference, *, deleted_too: bool = False) -> KeyView:
     if key.view.origin != "stored":
         raise Unsupported("only a stored key can do this; create one, with a name")
+    if not deleted_too:
+        require_undeleted(key.view.key)
     return key.view

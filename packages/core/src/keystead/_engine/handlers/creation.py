@@ -53,7 +53,7 @@ def find_target(session: Session, name: str | None) -> Target:
     found = engine.directory.key(resource)
     if found and engine.directory.is_behind(found):
         found = engine.directory.key(resource)
-    engine.kms.check_free(resource, found)
+    engine.kms.check_free(found.key if found else None)
     return Target(owner, bare)
 
 
@@ -86,7 +86,7 @@ def make(
     *,
     provider: str | None = None,
     required: bool = False,
-    number: int = 1,
+    number: int | None = None,
 ) -> Opened:
     """A stored or ephemeral key. If `required`, its provider must have all its operations."""
     engine, persistent = session.engine, bool(key.owner)
@@ -100,7 +100,7 @@ def make(
         key = attrs.evolve(key, operations=tuple(each for each in key.operations if each in able))
     if not persistent:
         with engine.kms.place(backend, key, algorithm, imported, persistent=False) as placed:
-            reference = engine.kms.ephemeral(key, placed)
+            reference = engine.kms.ephemeral(key, placed, 1 if number is None else number)
         if isinstance(request, HandleRequest):  # a use of the key that it comes from
             try:
                 session.on_record(request, into=reference.view.resource)
@@ -110,10 +110,15 @@ def make(
         session.about(reference.view.resource)
         return session.open(reference, notice)
     session.announce(
-        request, algorithm=algorithm.name, provider=backend.name, exportable=key.exportable
+        request,
+        number=number,
+        algorithm=algorithm.name,
+        provider=backend.name,
+        exportable=key.exportable,
     )
     with engine.kms.place(backend, key, algorithm, imported) as placed:
-        engine.kms.create([(key, placed)], number=number, alias=imported and imported.alias)
+        numbered = {} if number is None else {"number": number}
+        engine.kms.create([(key, placed)], alias=imported and imported.alias, **numbered)
     return opened(session, naming.resolve(session, key.resource), notice)
 
 
@@ -169,7 +174,7 @@ def _create(
         imported,
         provider=request.provider,
         required=request.operations is not None and not (imported and imported.secret is None),
-        number=getattr(request, "number", 1),
+        number=getattr(request, "number", None),
     )
 
 

@@ -1,6 +1,7 @@
 """Secrets that come out of a key: exported, wrapped, unwrapped, agreed on or derived."""
 
 from keystead._engine.handlers import checks, creation
+from keystead._engine.kms import check_room
 from keystead._engine.mediator import Session
 from keystead._engine.references import KeyReference
 from keystead._engine.routes import on_key
@@ -99,7 +100,8 @@ def _adopt(
         key = creation.new_record(target, algorithm, exportable=exportable)
         imported = _as_key(secret, algorithm)
         try:
-            return creation.make(session, request, key, algorithm, imported)
+            number = getattr(request, "number", 1)
+            return creation.make(session, request, key, algorithm, imported, number=number)
         finally:
             wipe(imported.secret)
 
@@ -111,6 +113,7 @@ def _no_key() -> DecryptionFailed:
 @on_key(requests.Unwrap, "unwrap")
 def unwrap(session: Session, request: requests.Unwrap, key: KeyReference) -> Opened:
     algorithm = session.engine.router.algorithm(request.algorithm)
+    check_room(0, request.number)
     wrapped = checks.small(request.wrapped, "the wrapped key")
     secret = key.first_that_works(key.accepted(), lambda handle, _: handle.unwrap(wrapped), _no_key)
     return _adopt(session, request, algorithm, secret, exportable=request.exportable)

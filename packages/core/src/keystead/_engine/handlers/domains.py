@@ -11,20 +11,12 @@ from keystead._engine.views import KeyView
 from keystead._model import names
 from keystead._model.algorithms import ALGORITHMS, Algorithm, find_algorithm
 from keystead._model.errors import AlreadyExists, InvalidArgument, NotFound, Unsupported, quote
+from keystead._model.names import DOMAIN_KEYS as JOSE
 from keystead._model.reports import KeyInfo
 from keystead._requests.lifecycle import CreateDomain, DescribeDomain, RotateDomain, ShareDomain
 from keystead._storage.records import KeyRecord
 from keystead._storage.sealed_store import Transaction
 
-JOSE = {
-    "ES256": "ECDSA-P256",
-    "ES384": "ECDSA-P384",
-    "ES512": "ECDSA-P521",
-    "RS256": "RSA-2048",
-    "PS256": "RSA-2048",
-    "HS256": "HMAC-SHA256",
-    "EdDSA": "Ed25519",
-}
 _POSITION = "domain.position"
 
 

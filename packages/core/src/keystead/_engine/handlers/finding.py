@@ -26,7 +26,11 @@ _AFTER_ANY_NAME = "\U0010ffff"
 def opened(session: Session, key: KeyReference, notice: str | None = None) -> Opened:
     """A handle, with the key loaded if that needs no backend. Any trouble shows at first use."""
     answer, version = session.open(key, notice), key.chosen()
-    if key.view.origin != "ephemeral" and not version.external and key.view.accepts(version):
+    if (
+        key.view.origin != "ephemeral"
+        and not (version.external or key.view.suspended)
+        and key.view.accepts(version)
+    ):
         with contextlib.suppress(Error):
             key.reading(version, public=True).unpin()
     return answer
@@ -127,6 +131,7 @@ def _slots(session: Session, prefix: str, after: str) -> _Listed:
                         versions=[],
                         origin="slot",
                         operations=list(declared.allowed_operations),
+                        set_aside=naming.earlier_slot_keys(session, slot),
                     ),
                 )
 

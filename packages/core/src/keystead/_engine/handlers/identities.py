@@ -63,8 +63,7 @@ def create_identity(session: Session, request: requests.CreateIdentity) -> Ident
         raise InvalidArgument(f"{uid} is not a UID; use the number that `id -u` prints")
     if uid in engine.enforcer.admin_uids:
         raise InvalidArgument(f"UID {uid} is an admin's; leave the UID out, and use the token")
-    new = Identity(name=name, kek=engine.sealed.root.new_kek(name), uid=uid)
-    identity = _with_token(new, token, request.lifetime)
+    identity = _with_token(Identity(name=name, kek=b"", uid=uid), token, request.lifetime)
 
     def insert(transaction: Transaction) -> None:
         if transaction.get(IDENTITY, name):
@@ -74,7 +73,8 @@ def create_identity(session: Session, request: requests.CreateIdentity) -> Ident
             )
         if uid is not None and (bound := transaction.get(BY_UID, str(uid))):
             raise AlreadyExists(f"UID {uid} belongs to {quote(bound.names[0])}; revoke that first")
-        transaction.put_identity(identity)
+        kek = engine.sealed.root.new_kek(name)
+        transaction.put_identity(attrs.evolve(identity, kek=kek, written=time.time()))
 
     session.announce(request, uid=uid, lifetime=request.lifetime)
     engine.sealed.update(insert)

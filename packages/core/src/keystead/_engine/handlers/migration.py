@@ -1,4 +1,7 @@
-"""Moving versions between providers: copied, checked there, recorded, and only then removed."""
+"""Moving versions between providers: copied, checked there, recorded, and only then removed.
+
+Where the copy cannot do all that the original can, the original is set aside instead.
+"""
 
 import contextlib
 import time
@@ -6,19 +9,28 @@ import time
 import attrs
 
 from keystead._contracts.key_handle import KeyHandle
-from keystead._engine import trials
+from keystead._engine import abilities, trials
 from keystead._engine.backend import Backend
 from keystead._engine.enforcer import MANAGE
+from keystead._engine.erasure import NO_WAIT
 from keystead._engine.handlers import checks
-from keystead._engine.kms import with_version
 from keystead._engine.mediator import Session
 from keystead._engine.references import KeyReference
 from keystead._engine.routes import on_key
 from keystead._engine.views import KeyView
 from keystead._formats.reading import ParsedKey
-from keystead._model.errors import DecryptionFailed, InvalidArgument, NotFound, Unsupported, quote
+from keystead._model.errors import (
+    DecryptionFailed,
+    Error,
+    InvalidArgument,
+    InvalidState,
+    NotFound,
+    Unsupported,
+    quote,
+)
 from keystead._model.wiping import wipe
 from keystead._requests.lifecycle import MigrateKey
+from keystead._storage import set_aside, sparing, timeline
 from keystead._storage.records import KEY, KeyRecord, Version
 from keystead._storage.sealed_store import Transaction
 
@@ -72,6 +84,51 @@ def _check_presence(session: Session, view: KeyView, version: Version, target: B
     )
 
 
+def _lost(key: KeyReference, version: Version, copy: KeyHandle) -> list[str]:
+    record = key.view.key
+    uses = {*record.operations, *record.withheld, *["export"] * record.exportable}
+    with (
+        key.reading(version) as original,
+        key.reading(version, public=bool(version.public_key)) as public,
+    ):
+        return abilities.lost(key.view.algorithm, uses, original, copy, public)
+
+
+def _moved(record: KeyRecord, old: Version, new: Version, lost: list[str]) -> KeyRecord:
+    new = attrs.evolve(new, moved=max(time.time(), old.moved + 0.001))
+    behind = set_aside.left_behind(old, timeline.UNDATED if lost else NO_WAIT)
+    return set_aside.with_versions(record, new, attrs.evolve(behind, abilities=tuple(lost)))
+
+
+def move_back(session: Session, key: KeyReference, copy: Version) -> None:
+    """Put a version where a migration left its copy."""
+    kms, view = session.engine.kms, key.view
+    version = next(each for each in view.record.versions if each.uid == copy.original)
+    with (
+        kms.opened_secret(view.key, copy) as blob,
+        session.engine.router.holder(copy).calling() as provider,
+        trials.released(
+            provider.load(view.spec(copy), memoryview(blob), copy.public_key)
+        ) as handle,
+    ):
+        seen = trials.witness(view.algorithm, handle)
+        if not trials.is_same_key(provider, view.spec(copy), handle, copy.public_key, seen):
+            raise NotFound(f"the copy of version {copy.number} is another key; restore a backup")
+        lost = ["what could not be tried, as its backend did not answer"]
+        with contextlib.suppress(Error):  # which may be why it is moved back
+            lost = _lost(key, version, handle)
+
+    def swap(_: Transaction, record: KeyRecord) -> KeyRecord:
+        found = {each.uid: each for each in record.versions}
+        now, there = found[version.uid], found.get(copy.uid)
+        if there is None or now.secret is None or now.object_id != version.object_id:
+            raise InvalidState(f"version {copy.number} was changed meanwhile; look at it again")
+        back = sparing.with_place(now, there)
+        return _moved(set_aside.with_versions(record, without=copy.uid), now, back, lost)
+
+    kms.edit([view], swap)
+
+
 def _move(session: Session, key: KeyReference, version: Version, target: Backend) -> None:
     kms, view = session.engine.kms, key.view
     with key.reading(version) as handle:
@@ -88,6 +145,7 @@ def _move(session: Session, key: KeyReference, version: Version, target: Backend
             ):
                 same = trials.is_same_key(provider, placed.spec, copy, version.public_key, seen)
                 opens = all(_opens(copy, version, label, box) for label, box in boxes.items())
+                lost = _lost(key, version, copy) if same and opens else []
             if not same:
                 raise Unsupported(
                     f"the copy of version {version.number} in provider {quote(target.name)} gives "
@@ -104,9 +162,10 @@ def _move(session: Session, key: KeyReference, version: Version, target: Backend
                 now = next(each for each in record.versions if each.uid == version.uid)
                 if now.secret is None or now.object_id != version.object_id:
                     return record  # destroyed or moved meanwhile, so the copy is discarded
-                when = max(time.time(), now.moved + 0.001)
-                moved = attrs.evolve(now, moved=when, **placed.whereabouts())
-                return with_version(record, kms.sealed_version(transaction, record, moved, placed))
+                moved = attrs.evolve(now, **placed.whereabouts())
+                return _moved(
+                    record, now, kms.sealed_version(transaction, record, moved, placed), lost
+                )
 
             kms.edit([view], record_move)
     finally:
@@ -117,7 +176,10 @@ def _is_still_there(session: Session, view: KeyView, version: Version) -> bool:
     """By the store's record: somebody else may have moved or destroyed it meanwhile."""
     record: KeyRecord | None = session.engine.sealed.get(KEY, view.resource)
     versions = record.versions if record else ()
-    return any(each.object_id == version.object_id and each.secret for each in versions)
+    return any(
+        each.object_id == version.object_id and each.secret and not each.is_copy
+        for each in versions
+    )
 
 
 @on_key(MigrateKey, MANAGE)
@@ -127,9 +189,11 @@ def migrate_key(session: Session, request: MigrateKey, key: KeyReference) -> Non
         set() if view.algorithm.symmetric else {"verify", "encrypt"}
     )
     target = engine.router.choose(request.provider, view.algorithm, needed)
-    chosen = [key.chosen()] if key.pinned else view.key.versions
+    chosen = [v for v in view.record.versions if key.pinned in (None, v.uid) and not v.is_copy]
     moving = []
     for version in (each for each in chosen if each.secret is not None):
+        if version.aside and version.external and not view.key.exportable:
+            continue  # it waits where it is
         if version.home not in target.homes:
             _check(session, view.key, version, target)
             moving.append(version)

@@ -14,26 +14,9 @@ from keystead._model import limits, names
 from keystead._model.algorithms import PERMISSIONS
 from keystead._model.errors import InvalidArgument, LimitExceeded, quote
 from keystead._requests.lifecycle import ConfigureKey, Grant, Withdraw
-from keystead._storage import timeline
+from keystead._storage import set_aside, timeline
 from keystead._storage.records import KeyRecord
 from keystead._storage.sealed_store import Transaction
-
-
-def _narrowed(
-    session: Session, transaction: Transaction, key: KeyRecord, operations: list[str]
-) -> KeyRecord:
-    """Each secret is sealed again, since the operations are part of its associated data."""
-    engine = session.engine
-    chosen = checks.operations(operations, key.operations, key.algorithm)
-    new, versions = attrs.evolve(key, operations=chosen), []
-    for version in key.versions:
-        if version.secret is not None and chosen != key.operations:
-            with engine.kms.opened_secret(key, version) as blob:
-                owner = transaction.identity(key.owner)
-                secret = engine.sealed.root.seal_secret(owner, new, version.uid, blob)
-            version = attrs.evolve(version, secret=secret)
-        versions.append(version)
-    return attrs.evolve(new, versions=tuple(versions))
 
 
 @on_key(ConfigureKey, MANAGE)
@@ -47,7 +30,13 @@ def configure_key(session: Session, request: ConfigureKey, key: KeyReference) ->
     def configure(transaction: Transaction, record: KeyRecord) -> KeyRecord:
         changes: dict[str, Any] = dict(asked)
         if changes.pop("operations", None) is not None:
-            record = _narrowed(session, transaction, record, request.operations or [])
+            wanted = [each.strip().lower() for each in request.operations or ()]
+            if again := sorted(set(wanted) & set(record.withheld)):
+                raise InvalidArgument(
+                    f"{again[0]} was taken away from it; `keystead key recover` gives it back"
+                )
+            kept = checks.operations(wanted, record.operations, record.algorithm)
+            record = set_aside.narrowed(record, kept)
         if request.rotate_every is not None:
             changes["rotate_every"] = checks.period(request.rotate_every)
         if request.labels is not None:
@@ -59,7 +48,8 @@ def configure_key(session: Session, request: ConfigureKey, key: KeyReference) ->
                 raise InvalidArgument(f"{name} must be from 0 to {newest}, the active version")
         return attrs.evolve(record, **changes)
 
-    session.announce(request, **(asked | {"labels": sorted(request.labels or ())[:32] or None}))
+    details: dict[str, Any] = asked | {"labels": sorted(request.labels or ())[:32] or None}
+    session.announce(request, **details)
     session.engine.kms.edit([view], configure)
 
 
@@ -98,7 +88,7 @@ def grant(session: Session, request: Grant, key: KeyReference) -> None:
 
 @on_key(Withdraw, MANAGE)
 def withdraw(session: Session, request: Withdraw, key: KeyReference) -> None:
-    view, grantee = checks.stored(key), names.identity_name(request.identity)
+    view, grantee = checks.stored(key, deleted_too=True), names.identity_name(request.identity)
     possible = PERMISSIONS | view.algorithm.operations
     asked = possible if request.operations is None else request.operations
     operations = checks.operations(asked, possible, view.key.algorithm)

@@ -1,10 +1,11 @@
-"""Giving a slot a new key."""
+"""Giving a slot a new key, or one that it had earlier."""
 
 import contextlib
 import hashlib
+import os
 from collections.abc import Iterator
 
-from keystead._engine import trials
+from keystead._engine import slot_keys, trials
 from keystead._engine.mediator import Session
 from keystead._engine.placing import Placed
 from keystead._engine.slots import Slots
@@ -12,13 +13,21 @@ from keystead._engine.views import KeyView
 from keystead._formats.armour import armour
 from keystead._formats.reading import ParsedKey
 from keystead._model.algorithms import ALGORITHMS, Algorithm
-from keystead._model.errors import Error, InvalidArgument, quote
-from keystead._model.wiping import take_secret, wipe
-from keystead._requests.lifecycle import CreateKey, ImportKey
+from keystead._model.errors import (
+    AlreadyExists,
+    DecryptionFailed,
+    Error,
+    InvalidArgument,
+    InvalidState,
+    NotFound,
+    quote,
+)
+from keystead._model.wiping import take_secret, wipe, wiped
+from keystead._requests.lifecycle import CreateKey, ImportKey, RecoverKey
 from keystead._slots.fields import Held
 from keystead._slots.material import hash_reveals, parse_material
 from keystead._slots.writing import Writer, writing
-from keystead._storage.records import Intent
+from keystead._storage.records import Intent, KeyRecord
 
 
 def _check(request: CreateKey | ImportKey, name: str, allowed: tuple[str, ...]) -> None:
@@ -108,8 +117,91 @@ def _to_backend(session: Session, name: str, writer: Writer, placed: Placed) -> 
         with contextlib.suppress(Error):
             if engine.slots.catalog.files[name].read().fields.held != held:
                 intent = Intent(home=backend.home or "", algorithm=spec.algorithm.name)
-                engine.sealed.update(lambda transaction: transaction.doom(spec.object_id, intent))
+                engine.sealed.update(lambda t: engine.eraser.doom(t, {spec.object_id: intent}))
         raise
+
+
+def _set_aside(session: Session, name: str, writer: Writer) -> None:
+    """Keep the present key, before anything replaces it."""
+    engine = session.engine
+    if not engine.eraser.settings.seconds or (deployed := writer.deployed()) is None:
+        return
+    with wiped(deployed[1]):
+        slot = engine.slots.record(
+            name, engine.router.algorithm(engine.enforcer.slots[name].algorithm)
+        )
+        engine.sealed.update(
+            lambda t: engine.eraser.put_slot_key(
+                t, slot_keys.record(engine.sealed, t, slot, *deployed)
+            )
+        )
+
+
+def _earlier_key(
+    session: Session, name: str, writer: Writer, wanted: int | str | None
+) -> KeyRecord:
+    sealed, present = session.engine.sealed, None
+    if deployed := writer.deployed():
+        with wiped(deployed[1]):
+            present = slot_keys.identifier(sealed, *deployed)
+    found = [each for each in slot_keys.earlier(sealed, name) if each.versions[0].uid != present]
+    if wanted is not None:
+        found = [each for each in found if each.versions[0].uid == wanted]
+    elif sealed.store.shared:  # other hosts may have a slot of this name, with a key of their own
+        found = [each for each in found if each.labels[slot_keys.HOST] == os.uname().nodename]
+    if not found:
+        raise NotFound(
+            "no such earlier key of it is set aside; `keystead key show` lists those that are, "
+            "each with its --version"
+        )
+    return found[0]
+
+
+def _opening_kek(slots: Slots, name: str, metadata: dict[str, str], content: bytearray) -> str:
+    """The descriptor may have named its next KEK already when the key was set aside."""
+    named, nonce = (
+        metadata["kek.keyslotname"],
+        bytes.fromhex(metadata["kek.iv"].lower().removeprefix("0x")),
+    )
+    able = [
+        n for n, slot in slots.catalog.config.slots.items() if "unwrap" in slot.allowed_operations
+    ]
+    for kek in sorted(set(able) - {name}, key=lambda each: each != named):
+        with (
+            contextlib.suppress(Error),
+            slots.using(slots.view(kek, fresh=True, chain=(name,))) as handle,
+        ):
+            wipe(take_secret(handle.decrypt(nonce, memoryview(content), b"")))
+            return kek
+    raise DecryptionFailed(
+        f"that key is under the slot {quote(named)}, which does not open it now; make that slot "
+        "work, or recover its earlier key first"
+    )
+
+
+def recover(session: Session, request: RecoverKey, name: str) -> None:
+    """The present key is set aside in its turn."""
+    engine, catalog = session.engine, session.engine.slots.catalog
+    slot = engine.enforcer.check_provisioning(session.caller, name)
+    with writing(catalog.files[name]) as writer:
+        catalog.check_replaceable(name, writer.fields)
+        key = _earlier_key(session, name, writer, request.version)
+        (version,), sections = key.versions, slot_keys.sections_of(key)
+        if key.algorithm != engine.router.algorithm(slot.algorithm).name:
+            raise InvalidState(f"that key is {key.algorithm}; give the slot that algorithm first")
+        with engine.kms.opened_secret(key, version) as content:
+            metadata = sections["metadata"]
+            if content and metadata.get("kek.iv"):
+                metadata["kek.keyslotname"] = _opening_kek(engine.slots, name, metadata, content)
+            elif content:
+                metadata.pop("kek.keyslotname", None)
+            if content:
+                metadata.pop("kek.algo", None)
+            session.announce(request, version=version.uid)
+            _set_aside(session, name, writer)
+            writer.put_back(sections, content)
+        engine.directory.advance()
+        engine.sealed.update(lambda t: engine.eraser.forget_slot_key(t, f"{name}:{version.uid}"))
 
 
 def provision(
@@ -134,6 +226,9 @@ def provision(
     with writing(catalog.files[name]) as writer:
         old = writer.fields
         catalog.require_active(name, old)
+        if not getattr(request, "replace", True) and (deployed := writer.deployed()):
+            wipe(deployed[1])
+            raise AlreadyExists(f"the slot {quote(name)} has a key already; use it")
         catalog.check_replaceable(name, old)
         session.announce(request, algorithm=algorithm.name, provider=backend.name)
         writer.outdate(f"{backend.type}.")
@@ -141,6 +236,7 @@ def provision(
             backend, slots.record(name, algorithm), algorithm, imported
         ) as placed:
             notices = []
+            _set_aside(session, name, writer)
             if backend.provider.external and placed.data.blob is not None:
                 _to_backend(session, name, writer, placed)
                 if old.key_path and old.key_path.exists():

@@ -1,13 +1,12 @@
-"""Adding versions, moving their status on, and destroying them."""
-
-import time
+"""Adding versions, and moving their status on."""
 
 import attrs
 
 from keystead._engine import naming
 from keystead._engine.enforcer import MANAGE
+from keystead._engine.erasure import fingerprint
 from keystead._engine.handlers import checks, creation
-from keystead._engine.kms import gone, with_version
+from keystead._engine.kms import gone
 from keystead._engine.mediator import Session
 from keystead._engine.references import KeyReference
 from keystead._engine.routes import on_key
@@ -15,8 +14,8 @@ from keystead._model import limits
 from keystead._model.errors import AlreadyExists, InvalidArgument, InvalidState, quote
 from keystead._model.reports import VersionInfo
 from keystead._requests import lifecycle as requests
-from keystead._storage import records, timeline
-from keystead._storage.records import STATUSES, KeyRecord, Version
+from keystead._storage import set_aside, timeline
+from keystead._storage.records import STATUSES, KeyRecord
 from keystead._storage.sealed_store import Transaction
 
 
@@ -25,10 +24,6 @@ def _described(session: Session, key: KeyReference, uid: str) -> VersionInfo:
     if view is None:
         raise gone()
     return naming.describe_version(session, view, view.version(uid))
-
-
-def _pinned(key: KeyReference, record: KeyRecord) -> Version:
-    return next(version for version in record.versions if version.uid == key.pinned)
 
 
 @on_key(requests.RotateKey, MANAGE)
@@ -59,7 +54,7 @@ def import_version(
                 "a public key cannot take over from a private one; import it as retained"
             )
         backend = kms.successor_of(view, None)
-        session.announce(request, retained=request.retained, alias=alias)
+        session.announce(request, number=request.number, retained=request.retained, alias=alias)
         with kms.place(backend, view.key, view.algorithm, imported) as placed:
 
             def add(transaction: Transaction, record: KeyRecord) -> KeyRecord:
@@ -71,6 +66,12 @@ def import_version(
                 extended = kms.extended(transaction, record, placed, **fields)
                 new = next(v for v in extended.versions if v.uid == placed.spec.object_id)
                 for old in record.versions:
+                    revoked = old.status == "revoked" and imported.secret and not old.public_key
+                    if revoked and kms.fingerprint(record, old) == fingerprint(imported.secret):  # type: ignore[arg-type]
+                        raise AlreadyExists(
+                            f"version {old.number} has this secret, and is revoked for good; "
+                            "import another"
+                        )
                     if new.number == old.number or {new.id, alias or new.id} & {old.id, old.alias}:
                         raise AlreadyExists(
                             f"version {old.number} has this number, alias or key pair already; "
@@ -85,7 +86,7 @@ def import_version(
 
 @on_key(requests.SetStatus, MANAGE)
 def set_status(session: Session, request: requests.SetStatus, key: KeyReference) -> None:
-    view, status = checks.stored(key), request.status
+    view, status = checks.stored(key, deleted_too=True), request.status
     if status not in STATUSES[1:]:
         raise InvalidArgument(
             f"no version becomes {quote(status, 40)}; retain, expire or revoke it"
@@ -94,43 +95,14 @@ def set_status(session: Session, request: requests.SetStatus, key: KeyReference)
         raise InvalidArgument("this changes one version; pin it first, with version(number)")
 
     def advance(_: Transaction, record: KeyRecord) -> KeyRecord:
-        version = _pinned(key, record)
+        version = next(each for each in record.versions if each.uid == key.pinned)
         if STATUSES.index(version.status) > STATUSES.index(status):
             raise InvalidState(
-                f"version {version.number} is {version.status}, and a status never moves back; "
-                "use a newer version"
+                f"version {version.number} is {version.status}, and a status never moves back so; "
+                + ("use a newer version" if version.status == "revoked" else "recover it first")
             )
-        return with_version(record, timeline.advanced(version, status))
+        return set_aside.with_versions(record, timeline.advanced(version, status))
 
     session.announce(request, version=key.chosen().number, status=status)
     session.engine.kms.edit([view], advance)
     session.engine.kms.catch_up(view.resource)
-
-
-@on_key(requests.DestroyKey, MANAGE)
-def destroy_key(session: Session, request: requests.DestroyKey, key: KeyReference) -> None:
-    if key.view.origin == "ephemeral":
-        key.delete_entries()
-        key.until = 0.0
-        return
-    view = checks.stored(key)
-
-    def destroy(transaction: Transaction, record: KeyRecord) -> KeyRecord | None:
-        doomed = [_pinned(key, record)] if key.pinned else record.versions
-        now = time.time()
-        retired = doomed[0].number < record.min_accept_version or doomed[0].status in STATUSES[2:]
-        if record.protected and not (key.pinned and retired):
-            raise InvalidState("it is protected; configure it with protected off first")
-        for version in doomed:
-            transaction.put(records.USAGE, version.uid, None)
-        if key.pinned:
-            return with_version(record, timeline.destroyed(doomed[0]))
-        # What is left tells a later restore that these secrets must not come back.
-        remains = attrs.evolve(record, versions=tuple(map(timeline.destroyed, doomed)), written=now)
-        transaction.put(records.TOMBSTONE, f"{record.resource}:{doomed[0].uid}", remains)
-        return None
-
-    session.announce(request, version=key.chosen().number if key.pinned else None)
-    session.engine.kms.edit([view], destroy)
-    if key.pinned:
-        session.engine.kms.catch_up(view.resource)

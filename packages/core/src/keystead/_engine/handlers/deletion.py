@@ -1,0 +1,142 @@
+"""Disabling, deleting and destroying keys, and undoing what can be undone."""
+
+from datetime import UTC, datetime
+
+import attrs
+
+from keystead._engine.enforcer import MANAGE
+from keystead._engine.handlers import checks, migration, provisioning
+from keystead._engine.mediator import Session
+from keystead._engine.references import KeyReference
+from keystead._engine.routes import on_key
+from keystead._model.errors import InvalidState
+from keystead._model.reports import Deletion
+from keystead._requests import REQUESTS, operations
+from keystead._requests import lifecycle as requests
+from keystead._storage import set_aside, timeline
+from keystead._storage.records import KeyRecord, Version, Wait
+from keystead._storage.sealed_store import Transaction
+
+_USES = {"export_key"} | {
+    action for action, kind in REQUESTS.items() if kind.__module__ == operations.__name__
+}
+
+
+def _find(record: KeyRecord, uid: str) -> Version:
+    return next(version for version in record.versions if version.uid == uid)
+
+
+@on_key(requests.DisableKey, MANAGE)
+def disable_key(session: Session, request: requests.DisableKey, key: KeyReference) -> None:
+    view = checks.stored(key, deleted_too=True)
+    if key.pinned:
+        raise InvalidState(
+            "only a whole key is disabled; open it without a version, or expire this"
+        )
+    session.announce(request)
+    session.engine.kms.edit([view], lambda _, record: attrs.evolve(record, disabled=True))
+
+
+@on_key(requests.EnableKey, MANAGE)
+def enable_key(session: Session, request: requests.EnableKey, key: KeyReference) -> None:
+    view = checks.stored(key)
+    session.announce(request)
+    session.engine.kms.edit([view], lambda _, record: set_aside.enabled(record))
+
+
+def _delete(
+    session: Session,
+    request: requests.DeleteKey | requests.DestroyKey,
+    key: KeyReference,
+    wait: Wait,
+) -> Wait | None:
+    """How long it is kept."""
+    view, uid = checks.stored(key, deleted_too=True), key.pinned
+
+    def delete(_: Transaction, record: KeyRecord) -> KeyRecord:
+        if record.protected and not (uid and set_aside.is_retired(record, _find(record, uid))):
+            raise InvalidState("it is protected; configure it with protected off first")
+        return set_aside.deleted(record, uid, wait)
+
+    session.announce(request, version=key.chosen().number if uid else None)
+    (left,) = session.engine.kms.edit([view], delete)
+    if left and uid:
+        session.engine.kms.catch_up(view.resource)
+        return _find(left, uid).aside
+    return left.deleted if left else None
+
+
+@on_key(requests.DeleteKey, MANAGE)
+def delete_key(session: Session, request: requests.DeleteKey, key: KeyReference) -> Deletion:
+    from keystead._audit.searching import last_use
+
+    view = checks.stored(key, deleted_too=True)
+    used, searched = last_use(session.engine.config.audit_folder, view.audit, _USES)
+    wait = _delete(session, request, key, timeline.UNDATED)
+    until = datetime.fromtimestamp(wait.until, UTC) if wait else None
+    return Deletion(until=until, last_used=used, searched_from=searched)
+
+
+@on_key(requests.DestroyKey, MANAGE)
+def destroy_key(session: Session, request: requests.DestroyKey, key: KeyReference) -> None:
+    if key.view.origin == "ephemeral":
+        key.delete_entries()
+        key.until = 0.0
+    else:
+        _delete(session, request, key, session.engine.eraser.destroy_wait)
+
+
+def _with_valid(record: KeyRecord, uid: str) -> KeyRecord:
+    version = _find(record, uid)
+    if version.status == "revoked":
+        raise InvalidState(f"version {version.number} is revoked, and that is final; use another")
+    if version.destroyed or (version.secret is None and not (record.public_only or version.aside)):
+        raise InvalidState(
+            f"version {version.number} has no secret here; if a backup has it, use "
+            "`keystead restore FILE --revive NAME`"
+        )
+    record = set_aside.undeleted(record) if record.deleted else record
+    if version.status == "valid":
+        return record
+    copies = (attrs.evolve(v, deleted=False) for v in record.versions if v.original == uid)
+    return set_aside.with_versions(record, *copies, set_aside.recovered_version(version))
+
+
+def _nothing_to_recover(record: KeyRecord) -> InvalidState:
+    usable = (v for v in record.versions if v.secret and not v.is_copy)
+    numbers = [v.number for v in usable if v.status in ("retained", "expired")]
+    step = "see `keystead key show`"
+    if record.disabled:
+        step = "it is disabled, which `keystead key enable` undoes"
+    elif numbers:
+        step = f"to make an older version valid again, name it, as in --version {numbers[-1]}"
+    return InvalidState(f"it is not deleted, and has all the operations that it can have; {step}")
+
+
+@on_key(requests.RecoverKey)
+def recover_key(session: Session, request: requests.RecoverKey, key: KeyReference) -> None:
+    """One step at a time: a key leaves its provider only if there is nothing else to undo."""
+    if key.slot:
+        provisioning.recover(session, request, key.slot)
+        return
+    session.authorize(key, MANAGE)
+    view = checks.stored(key, deleted_too=True)
+    uid = key.pinned if request.version is None else view.version(request.version).uid
+    record, chosen = view.record, view.version(uid) if uid else None
+    copies = [v for v in record.versions if v.is_copy and uid in (None, v.original)]
+    copies = [v for v in copies if view.version(v.original).status != "revoked"]
+    if (chosen and (record.deleted or chosen.aside or chosen.status == "expired")) or (
+        chosen is None and set_aside.recovered(record) != record
+    ):
+        copies = []
+    elif chosen is None and not copies:
+        raise _nothing_to_recover(record)
+    session.announce(
+        request, pinned=uid, version=chosen and chosen.number, moved_back=len(copies) or None
+    )
+    for copy in {each.original: each for each in sorted(copies, key=lambda v: v.moved)}.values():
+        migration.move_back(session, key, copy)
+    if uid and not copies:
+        session.engine.kms.edit([view], lambda _, record: _with_valid(record, uid))
+    elif not copies:
+        session.engine.kms.edit([view], lambda _, record: set_aside.recovered(record))

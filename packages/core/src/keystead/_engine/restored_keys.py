@@ -1,0 +1,342 @@
+"""One key of a backup meeting the store's key of that name."""
+
+import contextlib
+import time
+from collections.abc import Collection, Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import attrs
+
+from keystead._engine import trials
+from keystead._engine.erasure import fingerprint_of
+from keystead._engine.naming import describe_set_aside
+from keystead._engine.views import key_spec
+from keystead._model.errors import Error, InvalidState, NotFound, StoreError, quote
+from keystead._storage import merging, set_aside, sparing, timeline
+from keystead._storage.backup_file import BackupCipher
+from keystead._storage.records import KEY, LOST, TOMBSTONE, Binding, KeyRecord, Version
+from keystead._storage.sealed_store import Transaction
+
+if TYPE_CHECKING:
+    from keystead._engine.engine import Engine
+
+
+@attrs.define
+class Outcome:
+    """Of one transaction."""
+
+    remarks: list[tuple[str, str]] = attrs.Factory(list)
+    """Each with its field in the report of a dry run."""
+    changed: list[tuple[str, int]] = attrs.Factory(list)
+    """Each resource, with its highest version number."""
+
+    def say(self, field: str, text: str) -> None:
+        self.remarks.append((field, text))
+
+
+def _shown(key: KeyRecord) -> str:
+    return key.resource.removeprefix("admin:")
+
+
+def _named(key: KeyRecord) -> str:
+    return f"the key {quote(_shown(key))}"
+
+
+def _overlap(one: KeyRecord, other: KeyRecord) -> list[Version]:
+    uids = {version.uid for version in other.versions}
+    return [version for version in one.versions if version.uid in uids]
+
+
+def _versions(numbers: Collection[int]) -> str:
+    return f"version {min(numbers)}" + f" and {len(numbers) - 1} more" * (len(numbers) > 1)
+
+
+class KeyMerger:
+    def __init__(
+        self, engine: "Engine", cipher: BackupCipher, revive: Collection[str], dry_run: bool
+    ) -> None:
+        self._engine, self._cipher, self._revive, self._dry_run = engine, cipher, revive, dry_run
+        self._homes: dict[str, str] = {}
+        # One secret that was imported twice has two uids. These hold owners and fingerprints.
+        self._revoked_there: set[tuple[str, str | None]] = set()
+        self._revoked_here: set[tuple[str, str | None]] = set()
+
+    # Before anything is changed
+
+    def survey(self, theirs: KeyRecord) -> None:
+        """Raises if a secret does not open."""
+        for version in theirs.versions:
+            if version.secret is not None:
+                with self._cipher.opened_secret(version.uid, version.secret):
+                    pass
+            if version.status == "revoked":
+                self._revoked_there.add((theirs.owner, self._fingerprint(version)))
+
+    def survey_store(self) -> None:
+        """Leaves the revocations that only one side knows of."""
+        sealed, here = self._engine.sealed, set()
+        for kind in (KEY, TOMBSTONE):
+            for found in sealed.scan(kind):
+                with contextlib.suppress(StoreError):  # a damaged one must not hold up the others
+                    key = sealed.unseal(kind, found.name, found.value)
+                    revoked = (each for each in key.versions if each.status == "revoked")
+                    here |= {(key.owner, self._engine.kms.fingerprint(key, v)) for v in revoked}
+        there = self._revoked_there
+        self._revoked_here = {each for each in here - there if each[1]}
+        self._revoked_there = {each for each in there - here if each[1]}
+
+    def protects(self, ours: KeyRecord | None, tombstone: KeyRecord) -> str | None:
+        """Why the restore is refused, if it is."""
+        if not (ours and ours.protected and ours.resource not in self._revive):
+            return None
+        after = sparing.buried(ours, tombstone)
+        pairs = zip(ours.versions, after.versions, strict=True)
+        if after.deleted == ours.deleted and all(a.deleted == b.deleted for a, b in pairs):
+            return None
+        return (
+            f"{_named(ours)} is protected here, and destroyed in the backup, so restoring would "
+            "delete it; configure it with protected off first, or restore into an empty store"
+        )
+
+    def recognize_backends(self, bindings: Mapping[str, Binding]) -> Iterator[str]:
+        """Two stores that use one backend have each bound it under a name of their own."""
+        external = [b for b in self._engine.router.backends.values() if b.provider.external]
+        for backend in external if bindings else ():
+            try:
+                known = [home for home, each in bindings.items() if backend.is_known_by(each)]
+            except Error as error:
+                yield f"{error}; if it holds keys of the backup, restore again later"
+                continue
+            used = {each.home for each in external}
+            self._homes |= {home: backend.home or home for home in known if home not in used}
+
+    # Merging
+
+    def bury(
+        self, transaction: Transaction, outcome: Outcome, name: str, tombstone: KeyRecord
+    ) -> None:
+        ours = left = transaction.get(KEY, tombstone.resource)
+        if refusal := self.protects(ours, tombstone):  # it may have been protected just now
+            if not self._dry_run:
+                raise InvalidState(refusal)
+            outcome.say("refused", f"the whole restore: {refusal}")
+            return
+        if ours and ours.resource in self._revive and _overlap(ours, tombstone):
+            return
+        if ours and (buried := sparing.buried(ours, tombstone)) != ours:
+            left = self._put(transaction, outcome, ours, buried)
+            if left is None or all(version.destroyed for version in _overlap(left, tombstone)):
+                rest = "; only the versions that were added here are left" if left else ""
+                outcome.say(
+                    "notes", f"{_named(ours)} was destroyed in the backup, and now is here{rest}"
+                )
+        if left and not all(version.destroyed for version in _overlap(left, tombstone)):
+            return  # its tombstone is written when its wait is over
+        if left and (surviving := merging.surviving(left, [tombstone])):
+            self._engine.eraser.put_key(transaction, surviving)
+        known = transaction.get(TOMBSTONE, name)
+        transaction.put(TOMBSTONE, name, merging.merge_keys(known or tombstone, tombstone))
+
+    def add_slot_key(self, transaction: Transaction, outcome: Outcome, theirs: KeyRecord) -> None:
+        key = sparing.arriving(theirs, self._engine.eraser.settings.seconds)
+        self._engine.eraser.put_slot_key(transaction, self._sealed(transaction, key, None, theirs))
+        outcome.say("added", f"an earlier key of the slot {quote(key.name)}, as set aside")
+
+    def merge(
+        self, transaction: Transaction, outcome: Outcome, ours: KeyRecord | None, given: KeyRecord
+    ) -> None:
+        resource, engine = given.resource, self._engine
+        given = sparing.arriving(given, engine.eraser.settings.seconds)
+        given = attrs.evolve(given, versions=tuple(map(self._at_home, given.versions)))
+        # Read in the transaction, this one also catches a burial that comes after the scan.
+        transaction.get(TOMBSTONE, f"{resource}:{given.versions[0].uid}")
+        tombstones = dict(engine.sealed.items(TOMBSTONE, f"{resource}:"))
+        reviving = resource in self._revive
+        theirs = given if reviving else merging.surviving(given, tombstones.values())
+        if theirs is None:
+            outcome.say("refused", f"{_named(given)} was destroyed, and stays so")
+            return
+        if ours and (obstacle := merging.obstacle(ours, theirs)):
+            outcome.say(
+                "refused",
+                f"{_named(ours)} was left alone, and the backup's was not restored: {obstacle}; "
+                "restore into an empty store to use it",
+            )
+            return
+        base = ours
+        if reviving:
+            base, theirs = self._revived(transaction, outcome, ours, theirs, tombstones)
+        if theirs is None:
+            return
+        key, protected = sparing.merged(base, theirs) if base else (theirs, [])
+        for what in protected:
+            outcome.say("refused", f"{_named(key)} is protected here, so {what} was not deleted")
+        if reviving and key.deleted:
+            key = set_aside.undeleted(key)
+        key = self._with_revocations(transaction, outcome, key, ours, theirs)
+        key = self._sealed(transaction, self._moved(outcome, key, base), ours, given)
+        if key != ours:
+            new = self._put(transaction, outcome, ours, key)
+            for what in merging.consequences(ours, theirs, new) if ours and new else ():
+                outcome.say("notes", f"{_named(key)} {what}")
+
+    def _put(
+        self, transaction: Transaction, outcome: Outcome, ours: KeyRecord | None, key: KeyRecord
+    ) -> KeyRecord | None:
+        new = self._engine.eraser.put_key(transaction, timeline.settled(key, time.time()))
+        if new == ours:
+            return new
+        outcome.changed.append((key.resource, key.versions[-1].number))
+        if new and ours:
+            had = {version.uid for version in ours.versions if not version.destroyed}
+            added = [v for v in new.versions if not (v.uid in had or v.destroyed or v.is_copy)]
+            if added:
+                outcome.say("added", f"{_versions([v.number for v in added])} of {_named(key)}")
+            before = {(each.description, each.version) for each in describe_set_aside("", ours)}
+            arrived = {each for version in added for each in (version.number, version.uid)}
+            for each in describe_set_aside(_shown(key), new):
+                if (each.description, each.version) not in before and each.version not in arrived:
+                    undo = f"; to undo it: {each.undo}" if each.undo else ""
+                    outcome.say(
+                        "set_aside", f"of {_named(key)}, {each.description} is set aside{undo}"
+                    )
+        elif new:
+            outcome.say("added", _named(key) + ", as deleted" * bool(new.deleted))
+        return new
+
+    def _revived(
+        self,
+        transaction: Transaction,
+        outcome: Outcome,
+        ours: KeyRecord | None,
+        theirs: KeyRecord,
+        tombstones: Mapping[str, KeyRecord],
+    ) -> tuple[KeyRecord | None, KeyRecord | None]:
+        """Both sides, with the backup's versions in the place of those that were erased here."""
+        ended = {name: each for name, each in tombstones.items() if _overlap(each, theirs)}
+
+        def is_there(version: Version) -> bool:
+            if problem := version.external and version.secret and self._trouble(theirs, version):
+                outcome.say(
+                    "refused",
+                    f"version {version.number} of {_named(theirs)} was not revived: {problem}",
+                )
+            return not problem
+
+        back = sparing.revived([*ended.values(), *filter(None, [ours])], theirs, is_there)
+        if not back:
+            if not (ours and ours.deleted):
+                outcome.say("refused", f"the backup has nothing of {_named(theirs)} to revive")
+            return ours, merging.surviving(theirs, ended.values())
+        theirs = set_aside.with_versions(theirs, *back.values())
+        for name, tombstone in ended.items():  # it has the last settings, and the revocations
+            transaction.put(TOMBSTONE, name, None)
+            stubs = tuple(each for each in tombstone.versions if each.uid not in back)
+            theirs = set_aside.undeleted(
+                sparing.merged(attrs.evolve(tombstone, versions=stubs), theirs)[0]
+            )
+        outcome.say(
+            "notes", f"{_named(theirs)} has {_versions([v.number for v in back.values()])} again"
+        )
+        if ours:
+            kept = tuple(v for v in ours.versions if v.uid not in back or v.secret is not None)
+            ours = attrs.evolve(ours, versions=kept)
+        return ours, theirs
+
+    def _with_revocations(
+        self,
+        transaction: Transaction,
+        outcome: Outcome,
+        key: KeyRecord,
+        ours: KeyRecord | None,
+        theirs: KeyRecord,
+    ) -> KeyRecord:
+        """A secret that one side has revoked is revoked under any uid that the other gave it."""
+        lost = transaction.get(LOST, key.resource)
+        held = {version.uid: version for version in ours.versions} if ours else {}
+        brought = {version.uid: version for version in theirs.versions}
+        for version in (v for v in key.versions if v.status != "revoked" and not v.is_copy):
+            revoked = bool(lost and version.uid in lost.revoked)
+            if version.uid not in held and self._revoked_here:
+                revoked |= (
+                    key.owner,
+                    self._fingerprint(brought[version.uid]),
+                ) in self._revoked_here
+            elif ours and version.uid not in brought and self._revoked_there:
+                known = self._engine.kms.fingerprint(ours, held[version.uid])
+                revoked |= (key.owner, known) in self._revoked_there
+            if revoked:
+                key = set_aside.with_versions(key, timeline.advanced(version, "revoked"))
+                if version.uid not in held:
+                    outcome.say(
+                        "refused",
+                        f"version {version.number} of {_named(key)} was revoked here, and stays so",
+                    )
+        return key
+
+    def _fingerprint(self, theirs: Version) -> str | None:
+        return fingerprint_of(
+            theirs, lambda: self._cipher.opened_secret(theirs.uid, theirs.secret or b"")
+        )
+
+    def _moved(self, outcome: Outcome, key: KeyRecord, ours: KeyRecord | None) -> KeyRecord:
+        """A version moves only to a copy that is seen to work, and leaves ours set aside."""
+        held = {version.uid: version for version in ours.versions} if ours else {}
+        for version in key.versions:
+            old = held.get(version.uid)
+            if old is None or old.object_id == version.object_id or old.secret is None:
+                continue
+            if problem := self._trouble(key, version):
+                outcome.say(
+                    "refused",
+                    f"version {version.number} of {_named(key)} stays where it is, although the "
+                    f"backup has it moved: {problem}",
+                )
+                key = set_aside.with_versions(key, sparing.with_place(version, old))
+            else:
+                returned = set_aside.left_behind(version).uid
+                key = set_aside.with_versions(key, set_aside.left_behind(old), without=returned)
+        return key
+
+    def _trouble(self, key: KeyRecord, theirs: Version) -> Error | None:
+        """Why the backup's version does not work where it is said to be."""
+        router = self._engine.router
+        try:
+            spec = key_spec(key, router.algorithm_of(key), theirs.object_id, True)
+            with (
+                self._cipher.opened_secret(theirs.uid, theirs.secret or b"") as blob,
+                router.holder(theirs).calling() as provider,
+            ):
+                if not trials.works(provider, spec, blob, theirs.public_key):
+                    raise NotFound("the copy there is another key")
+        except Error as error:
+            return error
+        return None
+
+    def _sealed(
+        self, transaction: Transaction, key: KeyRecord, ours: KeyRecord | None, theirs: KeyRecord
+    ) -> KeyRecord:
+        """Each secret sealed for this store, and each place called as this store calls it."""
+        engine, owner = self._engine, transaction.identity(key.owner)
+        held = {v.object_id: v for v in ours.versions if v.secret is not None} if ours else {}
+        brought = {v.object_id: v for v in theirs.versions if v.secret is not None}
+        same_terms = ours and (ours.operations, ours.exportable) == (key.operations, key.exportable)
+        versions = []
+        for version in map(self._at_home, key.versions):
+            if version.secret is not None:
+                old, new = held.get(version.object_id), brought.get(version.object_id, version)
+                secret = old.secret if old else None
+                if not (old and same_terms):
+                    with (
+                        engine.kms.opened_secret(ours, old)
+                        if ours and old
+                        else self._cipher.opened_secret(new.uid, new.secret or b"")
+                    ) as blob:
+                        secret = engine.sealed.root.seal_secret(owner, key, version.uid, blob)
+                version = attrs.evolve(version, secret=secret)
+            versions.append(version)
+        return attrs.evolve(key, versions=tuple(versions))
+
+    def _at_home(self, version: Version) -> Version:
+        home = self._homes.get(version.home)
+        return attrs.evolve(version, home=home) if home else version

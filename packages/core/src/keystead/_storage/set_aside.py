@@ -1,0 +1,153 @@
+"""Setting parts of a key aside, and recovering them. Pure functions, none of which erases."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import attrs
+
+from keystead._storage import timeline
+from keystead._storage.records import KeyRecord, Version, Wait
+from keystead._storage.timeline import UNDATED
+
+DELETED, DISABLED = "deleted", "disabled"
+
+
+class Item(NamedTuple):
+    what: str
+    """key, operations, version, secret or copy."""
+    wait: Wait
+    version: Version | None = None
+
+    @property
+    def name(self) -> tuple[str, object]:
+        return self.what, self.version.uid if self.version else self.wait.until
+
+
+def items(key: KeyRecord) -> Iterator[Item]:
+    if key.deleted:
+        yield Item("key", key.deleted)
+    if key.withheld_wait:
+        yield Item("operations", key.withheld_wait)
+    for version in key.versions:
+        if version.aside:
+            what = "copy" if version.is_copy else "version" if version.deleted else "secret"
+            yield Item(what, version.aside, version)
+
+
+def is_retired(key: KeyRecord, version: Version) -> bool:
+    """Whether it was taken out of use on purpose, so that protection no longer covers it."""
+    return version.number < key.min_accept_version or version.status in ("expired", "revoked")
+
+
+def is_held(key: KeyRecord, item: Item) -> bool:
+    """A protected key keeps what was set aside as a side effect, however long ago."""
+    if not (key.protected and item.wait.seconds) or item.what in ("key", "version"):
+        return False
+    return not (item.version and item.version.status == "revoked")
+
+
+def with_waits(key: KeyRecord, change: Callable[[Wait], Wait]) -> KeyRecord:
+    if not any(items(key)):
+        return key
+    return attrs.evolve(
+        key,
+        deleted=key.deleted and change(key.deleted),
+        withheld_wait=key.withheld_wait and change(key.withheld_wait),
+        versions=tuple(
+            attrs.evolve(each, aside=change(each.aside)) if each.aside else each
+            for each in key.versions
+        ),
+    )
+
+
+def with_versions(key: KeyRecord, *versions: Version, without: str = "") -> KeyRecord:
+    """Add the versions, or replace those with their uids."""
+    found = {each.uid: each for each in (*key.versions, *versions) if each.uid != without}
+    return attrs.evolve(key, versions=tuple(sorted(found.values(), key=timeline.age)))
+
+
+def in_use(key: KeyRecord) -> KeyRecord:
+    """The key as requests see it: without the secrets that are set aside."""
+    if not any(version.aside for version in key.versions):
+        return key
+    versions = (each for each in key.versions if not each.is_copy)
+    return attrs.evolve(
+        key, versions=tuple(attrs.evolve(v, secret=None) if v.aside else v for v in versions)
+    )
+
+
+def deleted_version(version: Version, wait: Wait = UNDATED) -> Version:
+    if version.destroyed or (version.deleted and wait is UNDATED):
+        return version
+    return attrs.evolve(timeline.advanced(version, "expired"), deleted=True, aside=wait)
+
+
+def deleted(key: KeyRecord, uid: str | None, wait: Wait = UNDATED) -> KeyRecord:
+    """The whole key, or one version with its copies. A wait that is running goes on."""
+    if uid is None:
+        return key if key.deleted and wait is UNDATED else attrs.evolve(key, deleted=wait)
+    return with_versions(
+        key, *(deleted_version(v, wait) for v in key.versions if v.original == uid)
+    )
+
+
+def narrowed(key: KeyRecord, operations: Iterable[str]) -> KeyRecord:
+    """The caller seals the secrets again, since the operations are among their associated data."""
+    if not (taken := set(key.operations) - set(operations)):
+        return key
+    return attrs.evolve(
+        key,
+        operations=tuple(each for each in key.operations if each not in taken),
+        withheld=tuple(sorted({*key.withheld, *taken})),
+        withheld_wait=UNDATED,
+    )
+
+
+def left_behind(version: Version, wait: Wait = UNDATED) -> Version:
+    """The version where it is now, for when it has moved elsewhere."""
+    return attrs.evolve(
+        timeline.advanced(version, "expired"),
+        uid=f"{version.original}/{version.object_id}",
+        aside=wait,
+    )
+
+
+def _counted(key: KeyRecord, *undone: str) -> KeyRecord:
+    counts = {name: key.recoveries.get(name, 0) + 1 for name in undone}
+    return attrs.evolve(key, recoveries={**key.recoveries, **counts}) if undone else key
+
+
+def enabled(key: KeyRecord) -> KeyRecord:
+    return attrs.evolve(_counted(key, DISABLED), disabled=False) if key.disabled else key
+
+
+def undeleted(key: KeyRecord) -> KeyRecord:
+    return attrs.evolve(_counted(key, DELETED), deleted=None)
+
+
+def recovered_version(version: Version) -> Version:
+    """Valid again, and without superseding the others if it has yet to start."""
+    return attrs.evolve(
+        version,
+        status="valid",
+        keep_valid=version.keep_valid or not version.started,
+        aside=None,
+        deleted=False,
+        recoveries=version.recoveries + 1,
+    )
+
+
+def recovered(key: KeyRecord) -> KeyRecord:
+    """With every deletion undone, and the operations given back. See `narrowed`."""
+    versions = [
+        attrs.evolve(each, deleted=False) if each.is_copy else recovered_version(each)
+        for each in key.versions
+        if each.deleted and each.status != "revoked"
+    ]
+    key = with_versions(undeleted(key) if key.deleted else key, *versions)
+    if not key.withheld:
+        return key
+    operations = tuple(sorted({*key.operations, *key.withheld}))
+    return attrs.evolve(
+        _counted(key, *key.withheld), operations=operations, withheld=(), withheld_wait=None
+    )
