@@ -9,33 +9,16 @@ from typing import TypeVar
 
 import attrs
 import psycopg
-from psycopg.pq import TransactionStatus
 
-from keystead import Error, StoreError
-from keystead.spi import quote
+from keystead import Error
 from keystead_postgres import _errors
-from keystead_postgres._link import Connection, Link, Watchdog
-from keystead_postgres._settings import Address
+from keystead_postgres._connector import Connector
+from keystead_postgres._link import Link
+from keystead_postgres._settings import Host
 
 T = TypeVar("T")
 
 _TRIES = 3
-
-# Whatever the database's defaults are. A stricter synchronous_commit is kept. Every query
-# should walk a primary key, which the planner does not see in a table that has just been filled.
-_SESSION = """
-SELECT current_setting('server_encoding'),
-    set_config('synchronous_commit',
-        coalesce(nullif(current_setting('synchronous_commit'), 'off'), 'on'), false),
-    set_config('default_transaction_isolation', 'read committed', false),
-    set_config('statement_timeout', %(limit)s, false),
-    set_config('idle_in_transaction_session_timeout', %(limit)s, false),
-    set_config('search_path', 'pg_catalog', false),
-    set_config('enable_seqscan', 'off', false),
-    set_config('enable_bitmapscan', 'off', false),
-    set_config('enable_sort', 'off', false),
-    set_config('jit', 'off', false)
-"""
 
 
 @attrs.define(eq=False)
@@ -45,72 +28,66 @@ class _Waiter:
 
 
 class Pool:
-    def __init__(self, address: Address, watchdog: Watchdog, size: int, timeout: float) -> None:
-        self._address = address
-        self._watchdog = watchdog
+    def __init__(self, connector: Connector, size: int, timeout: float) -> None:
+        self._connector = connector
+        self.location = connector.location
         self._size = size
-        self._timeout = timeout
+        self.timeout = timeout
         self._changed = threading.Condition()
         self._queue: deque[_Waiter] = deque()
+        self._links: dict[Link, Host] = {}  # lent or idle
         self._idle: list[Link] = []
-        self._lent = 0
         self._connecting = 0
         self._closed = False
 
-    def run(self, action: Callable[[Connection], T]) -> T:
+    def run(self, action: Callable[[Link], T], deadline: float | None = None) -> T:
         """The result of an action that is safe to repeat."""
-        deadline = time.monotonic() + self._timeout
-        with self.lease(deadline, lambda link: action(link.connection)) as (_, result):
+        with self.lease(action, deadline) as (_, result):
             return result
 
     @contextmanager
-    def lease(self, deadline: float, first: Callable[[Link], T]) -> Iterator[tuple[Link, T]]:
+    def lease(
+        self, first: Callable[[Link], T], deadline: float | None = None
+    ) -> Iterator[tuple[Link, T]]:
         """A link on which `first`, which is safe to repeat, has just succeeded."""
-        with _errors.translated(self._address.location):
+        deadline = deadline or time.monotonic() + self.timeout
+        with _errors.translated(self.location):
             for tries_left in reversed(range(_TRIES)):
                 link = self._take(deadline)
                 try:
                     # A link that a firewall forgot is silent, so keep time for another.
                     spare = (deadline - time.monotonic()) / 2 if tries_left == _TRIES - 1 else 0
+                    link.deadline = deadline - spare
                     try:
-                        with self.until(deadline - spare, link):
-                            result = first(link)
-                    except (psycopg.Error, Error):
-                        if not (link.lost and tries_left):
+                        result = first(link)
+                    except psycopg.Error as error:
+                        hurried = spare and isinstance(error, psycopg.errors.QueryCanceled)
+                        if not (tries_left and (link.lost or hurried)):
                             raise
                     else:
-                        if not (link.lost and tries_left):
-                            yield link, result
-                            return
-                    self.drop_idle()  # what ended this link has likely ended them too
+                        link.deadline = deadline
+                        yield link, result
+                        return
+                    self._drop_idle()  # what ended this link has likely ended them too
                 finally:
                     self._give_back(link)
 
-    @contextmanager
-    def until(self, deadline: float, link: Link) -> Iterator[None]:
-        try:
-            with self._watchdog.until(deadline, link):
-                yield
-        except psycopg.Error:
-            if link.was_cut:
-                raise self._too_late() from None
-            raise
-
-    def drop_idle(self) -> None:
-        with self._changed:
-            while self._idle:
-                self._idle.pop().close()
-            self._changed.notify_all()
-
     def close(self) -> None:
+        """Cuts every call that is under way."""
         with self._changed:
             self._closed = True
-            self.drop_idle()
+            self._drop_idle()
+            for link in self._links:
+                link.cut()
+            self._changed.notify_all()
 
-    def _too_late(self) -> Error:
-        if self._closed:
-            return _errors.closed(self._address.location)
-        return _errors.unreachable(self._address.location, f"no answer in {self._timeout:g} s")
+    def _drop_idle(self, keep: Host | None = None) -> None:
+        with self._changed:
+            for link in [each for each in self._idle if self._links[each] != keep]:
+                self._idle.remove(link)
+                del self._links[link]
+                link.close()
+                self._changed.notify_all()
 
     def _take(self, deadline: float) -> Link:
         waiter = _Waiter()
@@ -118,74 +95,59 @@ class Pool:
             self._queue.append(waiter)  # first come, first served: a busy thread starves nobody
             try:
                 while not self._closed and (left := deadline - time.monotonic()) > 0:
+                    # When one pool has found a new primary, the others do not wait for the old.
+                    self._drop_idle(keep=self._connector.current)
                     if self._queue.index(waiter) < len(self._idle):
-                        self._lent += 1
                         return self._idle.pop()
                     if waiter.failure:
-                        if not self._lent and not self._idle:  # else one will be free soon
+                        if not self._links:  # else one will be free soon
                             break
-                    elif not waiter.connecting and self._has_room():
-                        self._start_connecting(waiter)
+                    elif not waiter.connecting and len(self._links) + self._connecting < self._size:
+                        # It ends a little sooner than the call, so as to say which host did what.
+                        self._start_connecting(waiter, deadline - left / 20)
                     self._changed.wait(left)
-                raise waiter.failure or self._too_late()
+                if self._closed:
+                    raise _errors.closed(self.location)
+                raise waiter.failure or _errors.unreachable(
+                    self.location, f"no answer in {self.timeout:g} s"
+                )
             finally:
                 self._queue.remove(waiter)
                 self._changed.notify_all()
 
-    def _has_room(self) -> bool:
-        return self._lent + self._connecting + len(self._idle) < self._size
-
     def _give_back(self, link: Link) -> None:
         with self._changed:
-            self._lent -= 1
-            self._keep(link)
+            if self._closed or link.lost or link.in_transaction:
+                del self._links[link]
+                link.close()
+            else:
+                self._idle.append(link)
+            self._changed.notify_all()
 
-    def _keep(self, link: Link) -> None:
-        unfinished = link.connection.info.transaction_status != TransactionStatus.IDLE
-        if self._closed or link.lost or unfinished:
-            link.close()
-        else:
-            self._idle.append(link)
-        self._changed.notify_all()
-
-    def _start_connecting(self, waiter: _Waiter) -> None:
-        """In a thread, since resolving a name, or trying several hosts, keeps to no deadline."""
+    def _start_connecting(self, waiter: _Waiter, deadline: float) -> None:
+        """In a thread, so that the caller can take a link that comes back meanwhile."""
         thread = threading.Thread(
-            target=self._add, args=(waiter,), name="postgres connect", daemon=True
+            target=self._add, args=(waiter, deadline), name="postgres connect", daemon=True
         )
         try:
             thread.start()
         except RuntimeError:
-            raise _errors.unreachable(self._address.location, "no thread can start") from None
+            raise _errors.unreachable(self.location, "no thread can start") from None
         waiter.connecting = True
         self._connecting += 1
 
-    def _add(self, waiter: _Waiter) -> None:
+    def _add(self, waiter: _Waiter, deadline: float) -> None:
         link, failure = None, None
         try:
-            link = self._connect()
+            host, link = self._connector.connect(deadline)
+        except Error as error:
+            failure = error
         except Exception as error:
-            failure = _errors.from_connecting(self._address.location, error)
+            failure = _errors.unreachable(self.location, _errors.reason(error))
         with self._changed:
             self._connecting -= 1
             waiter.connecting, waiter.failure = False, failure
             if link:
-                self._keep(link)
+                self._links[link] = host
+                self._give_back(link)
             self._changed.notify_all()
-
-    def _connect(self) -> Link:
-        link = Link(self._address.conninfo())
-        try:
-            # The server gives up first where it can, because then the outcome is known.
-            limit = str(int(self._timeout * 800))
-            with self.until(time.monotonic() + self._timeout, link):
-                encoding = link.connection.execute(_SESSION, {"limit": limit}).fetchall()[0][0]
-            if encoding not in ("UTF8", "SQL_ASCII"):  # both keep UTF-8 bytes, and their order
-                raise StoreError(
-                    f"the database {quote(self._address.location)} is encoded in {encoding}, "
-                    "which cannot hold every name; create it with ENCODING 'UTF8'"
-                )
-        except BaseException:
-            link.close()
-            raise
-        return link

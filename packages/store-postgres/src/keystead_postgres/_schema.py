@@ -1,9 +1,13 @@
 """The tables in the schema `keystead`, and the steps from one version of them to the next."""
 
+from contextlib import suppress
+
+import psycopg
+
 from keystead import StoreError
 from keystead.spi import quote
 from keystead_postgres._errors import damaged
-from keystead_postgres._link import Connection
+from keystead_postgres._link import Link
 
 _MIGRATION_LOCK = int.from_bytes(b"keystead")
 
@@ -78,6 +82,10 @@ $$;
 MIGRATIONS = [_VERSION_1]
 """Entry N leads from version N to N + 1. Append only."""
 
+# A published table without a primary key refuses updates. This changes nothing for a daemon, so
+# it is no new version, and unlike a new key it asks nothing of the subscribers' tables.
+_REPLICA_IDENTITY = "ALTER TABLE keystead.version REPLICA IDENTITY FULL"
+
 
 def other_version(location: str, version: int) -> StoreError:
     advice = "upgrade Keystead" if version > len(MIGRATIONS) else "restart this daemon"
@@ -87,44 +95,59 @@ def other_version(location: str, version: int) -> StoreError:
     )
 
 
-def tables(connection: Connection) -> set[str]:
-    rows = connection.execute(
-        "SELECT relname::text FROM pg_class JOIN pg_namespace n ON n.oid = relnamespace "
+def tables(link: Link) -> dict[str, bool]:
+    """The tables that exist, and whether each has its whole row as its replica identity."""
+    rows = link.query(
+        "SELECT relname::text, relreplident = 'f' FROM pg_class "
+        "JOIN pg_namespace n ON n.oid = relnamespace "
         "WHERE nspname = 'keystead' AND relname IN ('version', 'records', 'changes')"
     )
-    return {name for (name,) in rows}
+    return dict(rows)
 
 
-def migrate(connection: Connection, location: str, *, create: bool) -> None:
+def migrate(link: Link, location: str, *, create: bool) -> None:
     """All the steps or none, and by one daemon of those that start together."""
-    if _version(connection, location, create) == len(MIGRATIONS):
+    if _version(link, location, create) == len(MIGRATIONS):
+        if not tables(link)["version"]:
+            with suppress(psycopg.Error):  # only a migration needs it, and sees to it then
+                _alter(link, f"SET LOCAL lock_timeout = '100ms'; {_REPLICA_IDENTITY}")
         return
-    with connection.transaction():
-        connection.execute("SELECT pg_advisory_xact_lock(%s)", (_MIGRATION_LOCK,))
-        version = _version(connection, location, create)
-        if version:
-            connection.execute("SELECT FROM keystead.version FOR UPDATE")  # waits out commits
-        elif not connection.execute(
-            "SELECT 1 FROM pg_namespace WHERE nspname = 'keystead'"
-        ).fetchall():
-            # IF NOT EXISTS would need the right to create one, even where it is there.
-            connection.execute("CREATE SCHEMA keystead")
-        for step in MIGRATIONS[version:]:
-            connection.execute(step)
-        connection.execute("UPDATE keystead.version SET number = %s", (len(MIGRATIONS),))
+    link.begin()
+    link.query("SELECT FROM pg_advisory_xact_lock($1)", _MIGRATION_LOCK)
+    version = _version(link, location, create)
+    if version == len(MIGRATIONS):
+        link.query("COMMIT")
+        return
+    if version:
+        link.query("LOCK keystead.version")  # waits out commits
+    elif not link.query("SELECT 1 FROM pg_namespace WHERE nspname = 'keystead'"):
+        # IF NOT EXISTS would need the right to create one, even where it is there.
+        link.query("CREATE SCHEMA keystead")
+    for step in (*MIGRATIONS[version:], _REPLICA_IDENTITY):
+        _alter(link, step)
+    link.query("UPDATE keystead.version SET number = $1", len(MIGRATIONS))
+    link.query("COMMIT")
 
 
-def _version(connection: Connection, location: str, create: bool) -> int:
-    found = tables(connection)
+def _alter(link: Link, script: str) -> None:
+    # Waiting for a standby would keep the tables locked. The next commit waits for both.
+    link.query(
+        "DO $do$ BEGIN SET LOCAL synchronous_commit = local; "
+        f"EXECUTE $script${script}$script$; END $do$"
+    )
+
+
+def _version(link: Link, location: str, create: bool) -> int:
+    found = tables(link)
     if not found:
         if create:
             return 0
         raise StoreError(f"there is no store in {quote(location)}; run `keystead init`")
-    if missing := {"version", "records", "changes"} - found:
+    if missing := {"version", "records", "changes"} - found.keys():
         raise damaged(location, f"the table keystead.{min(missing)} is missing")
-    row = connection.execute("SELECT number FROM keystead.version").fetchone()
-    if row is None or row[0] < 1:
+    [(version,)] = link.query("SELECT coalesce(max(number), 0) FROM keystead.version")
+    if version < 1:
         raise damaged(location, "it has no schema version")
-    if row[0] > len(MIGRATIONS):
-        raise other_version(location, row[0])
-    return int(row[0])
+    if version > len(MIGRATIONS):
+        raise other_version(location, version)
+    return int(version)

@@ -1,7 +1,9 @@
 """The `[store]` table, and the connection that it describes. Nothing here echoes the URL."""
 
 import math
+import os
 import re
+import ssl
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,6 +16,13 @@ from keystead.spi import read_passphrase
 
 _URL = re.compile(r"postgres(?:ql)?://(?:(?P<user>[^@/:]*)(?::[^@/]*)?@)?(?P<rest>.*)", re.DOTALL)
 
+# Debian and Alpine, Red Hat, and SUSE; for a Python whose own OpenSSL does not know either.
+_CA_BUNDLES = (
+    "/etc/ssl/certs/ca-certificates.crt",
+    "/etc/pki/tls/certs/ca-bundle.crt",
+    "/etc/ssl/ca-bundle.pem",
+)
+
 
 @attrs.frozen(kw_only=True)
 class Settings:
@@ -23,17 +32,43 @@ class Settings:
     connections: int = attrs.field(default=4, metadata={"min": 1, "max": 100})
 
 
+@attrs.frozen
+class Host:
+    """One entry of libpq's lists of the same names. An empty field takes its default."""
+
+    host: str = ""
+    hostaddr: str = ""
+    port: str = ""
+
+    @property
+    def unresolved(self) -> "Host":
+        return Host(self.host, port=self.port)
+
+    def __str__(self) -> str:
+        name = self.host or self.hostaddr or "the server"
+        address = f" ({self.hostaddr})" if self.hostaddr not in ("", name) else ""
+        return f"{name}:{self.port}{address}" if self.port else f"{name}{address}"
+
+
 class Address:
     def __init__(self, settings: Settings) -> None:
         given = _parse(settings.url.strip())
         if settings.password_file and given.get("password"):
             raise ConfigError("[store] has a password in `url` and a `password_file`; remove one")
         self._password_file = settings.password_file
+        self.hosts = _hosts(given)
+        self.shuffled = _setting(given, "load_balance_hosts") == "random"
+        # Links check for a primary themselves: libpq believes a pooler's greeting, which can be
+        # out of date. It must still choose among hosts that only it knows, as in a service file.
+        role = "any" if any(each.host or each.hostaddr for each in self.hosts) else "primary"
+        if given.get("target_session_attrs") == "read-write":
+            role = "read-write"
         self._parameters = {
             "fallback_application_name": "keystead",
-            "target_session_attrs": "primary",  # a standby could answer with a revoked key
             "connect_timeout": str(math.ceil(settings.timeout)),
             **given,
+            **_system_authorities(given),
+            "target_session_attrs": role,
             "client_encoding": "UTF8",
         }
         user = f"{given['user']}@" if given.get("user") else ""
@@ -41,11 +76,46 @@ class Address:
         host = given.get("host") or given.get("hostaddr", "")
         self.location = f"postgresql://{user}{host}{port}/{given.get('dbname', '')}"
 
-    def conninfo(self) -> str:
+    def conninfo(self, host: Host) -> str:
         """Reads the password file each time, so that a new password needs no restart."""
         file = self._password_file
         password = {"password": read_passphrase(file)} if file else {}
-        return make_conninfo("", **{**self._parameters, **password})
+        place = {k: v for k, v in attrs.asdict(host).items() if v or _setting(self._parameters, k)}
+        return make_conninfo("", **{**self._parameters, **place, **password})
+
+
+def _setting(given: dict[str, str], name: str) -> str:
+    """From the URL, or else from libpq's variable, unless a service file may outrank that."""
+    has_service = given.get("service") or os.environ.get("PGSERVICE")
+    variable = "PG" + name.upper().replace("_", "")
+    return given.get(name, "" if has_service else os.environ.get(variable, ""))
+
+
+def _hosts(given: dict[str, str]) -> list[Host]:
+    names, addresses, ports = (_setting(given, each).split(",") for each in attrs.fields_dict(Host))
+    count = max(len(names), len(addresses))
+    lists = [each * count if each == [""] else each for each in (names, addresses)]
+    try:
+        rows = zip(*lists, ports * count if len(ports) == 1 else ports, strict=True)
+        return list(dict.fromkeys(Host(*row) for row in rows))
+    except ValueError:
+        raise ConfigError(
+            "`url` under [store] lists unequal numbers of hosts, addresses and ports; "
+            "give one port for all the hosts, or one for each"
+        ) from None
+
+
+def _system_authorities(given: dict[str, str]) -> dict[str, str]:
+    """What `sslrootcert=system` means. The OpenSSL in psycopg's wheel looks in its own folder."""
+    mode = _setting(given, "sslmode") or "verify-full"
+    if _setting(given, "sslrootcert") != "system" or mode != "verify-full":
+        return {}  # libpq refuses `system` with a weaker mode
+    if os.environ.get("SSL_CERT_FILE") or os.environ.get("SSL_CERT_DIR"):
+        return {}  # every OpenSSL obeys these
+    for file in (ssl.get_default_verify_paths().cafile, *_CA_BUNDLES):
+        if file and os.path.isfile(file):
+            return {"sslrootcert": file, "sslmode": mode}
+    return {}
 
 
 def _parse(url: str) -> dict[str, str]:
