@@ -115,6 +115,21 @@ def test_a_revoked_key_logs_in_no_more(ks, log_in, name):
     assert "Permission denied" in log_in(public_key, fails=True)
 
 
+@pytest.mark.parametrize("provider", ["openssl", "hsm"])
+def test_recovering_the_old_version_undoes_the_lockout_of_a_rotation(host, ks, log_in, provider):
+    key = ks.create_key(f"ssh/rotated-{provider}", "ECDSA-P256", provider=provider)
+    old = key.public_key("openssh")
+    key.rotate()
+    assert "Permission denied" in log_in(old, fails=True)
+    recovered = host.run("key", "recover", key.name, "--version", "1")
+    assert recovered.returncode == 0, recovered.stderr
+    assert "welcome" in log_in(old)
+    new = key.public_key("openssh")
+    assert new != old and "welcome" in log_in(new)
+    key.disable()
+    assert "Permission denied" in log_in(old, fails=True)
+
+
 def test_a_key_in_the_agent_issues_and_uses_ssh_certificates(ks, run, log_in, tmp_path):
     authority, user = (ks.key(f"ssh/{name}").public_key("openssh") for name in ALGORITHMS[:2])
     (tmp_path / "ca.pub").write_bytes(authority)

@@ -154,6 +154,21 @@ def test_only_the_version_that_was_asked_for_signs(ks, agent, name):
     assert second not in agent.identities().values()
 
 
+@pytest.mark.parametrize(("stop", "undo"), [("disable", "enable"), ("delete", "recover")])
+def test_a_disabled_or_deleted_key_is_gone_until_that_is_undone(host, ks, agent, name, stop, undo):
+    key = ks.create_key(f"ssh/{name}", "Ed25519")
+    public_keys = [blob(key)]
+    key.rotate(keep_valid=True)
+    public_keys.append(blob(key))
+    assert all(map(agent.sign, public_keys))
+    getattr(key, stop)()
+    with Agent(host) as fresh:
+        assert not set(public_keys) & set(fresh.identities().values())
+    assert not any(map(agent.sign, public_keys))
+    getattr(key, undo)()
+    assert all(map(agent.sign, public_keys))
+
+
 @pytest.mark.parametrize("end", [lambda key: key.version().revoke(), lambda key: key.destroy()])
 def test_an_ended_key_stops_signing_on_an_open_connection(ks, agent, name, end):
     key = ks.create_key(f"ssh/{name}", "Ed25519")

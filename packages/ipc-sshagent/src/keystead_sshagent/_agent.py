@@ -19,7 +19,7 @@ class _Identity(NamedTuple):
 
 
 def _signing_versions(key: KeyInfo) -> Iterator[VersionInfo]:
-    """The active version, then the older ones that a rotation kept valid."""
+    """The active version, then the older ones that were kept valid or recovered."""
     now = datetime.now(UTC)
     for version in sorted(key.versions, key=lambda v: (not v.active, -v.number)):
         if (
@@ -75,6 +75,7 @@ class Agent:
             # Not `owner:name`: by a grant, anybody could push keys into somebody else's logins.
             if key.name and ":" not in key.name
             if key.algorithm in _signatures.ALGORITHMS and "sign" in key.operations
+            if not (key.disabled or key.deleted)
             for version in _signing_versions(key)
         ]
         if len(offered) > IDENTITIES:

@@ -9,7 +9,7 @@ FAILURE = b"\x05"
 _REQUEST_IDENTITIES, _IDENTITIES_ANSWER, _SIGN_REQUEST, _SIGN_RESPONSE = 11, b"\x0c", 13, b"\x0e"
 _OTHERS = {
     **dict.fromkeys((17, 20, 25, 26), ("ssh_add", "use `keystead key import`")),
-    **dict.fromkeys((9, 18, 19, 21), ("ssh_remove", "use `keystead key revoke`")),
+    **dict.fromkeys((9, 18, 19, 21), ("ssh_remove", "use `keystead key disable`")),
     **dict.fromkeys((22, 23), ("ssh_lock", "it has no lock")),
     27: ("ssh_extension", "it has no extensions"),
 }
