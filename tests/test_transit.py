@@ -149,7 +149,10 @@ def test_a_key_pair_imported_again_does_not_get_its_old_hmac_key(api, client):
     assert api.post("verify/k", input=HI, hmac=old).data == {"valid": False}
     new = api.post("hmac/k", input=HI).data["hmac"]
     assert new != old
-    assert len(client.keys(".transit/")) == 1
+    earlier, _ = sorted(client.keys(".transit/"), key=lambda info: info.versions[0].valid_from)
+    client.key(earlier.name).verify_mac(payload(old), b"hi")  # nobody asked for it to be erased
+    client.key(earlier.name).configure(protected=False)
+    client.key(earlier.name).destroy()
     client.key("k").rotate()
     with Api(api.port, api.token) as another:
         assert another.post("verify/k", input=HI, hmac=new).data == {"valid": True}

@@ -280,6 +280,30 @@ def test_a_bad_backup_is_refused_and_leaves_nothing(bao, client):
     assert client.keys() == before
 
 
+def test_under_require_wait_a_failed_import_goes_on_when_it_is_run_again(bao, monkeypatch):
+    checks = make_under_three_versions(bao, "ed25519", {})
+    data, configure = backup(bao, "k"), keystead.Key.configure
+
+    def fail_at_the_end(key, **changes):
+        if key.name == "k":
+            raise keystead.Unavailable("the store is away")
+        configure(key, **changes)
+
+    with TransitDaemon(config="[deletion]\nrequire_wait = true").start() as daemon:
+        token = daemon.new_token()
+        with daemon.connect(token=token) as client, Api(daemon.port, token) as api:
+            with monkeypatch.context() as patch, pytest.raises(keystead.Unavailable):
+                patch.setattr(keystead.Key, "configure", fail_at_the_end)
+                import_backup(client, data)
+            assert client.key("k").info().deleted
+            assert api.post("sign/k", input=HI).status == 503
+            with pytest.raises(keystead.AlreadyExists):
+                import_backup(client, data, exportable=True)
+            assert not import_backup(client, data).deleted
+            for path, body, due in checks:
+                assert api.post(path, **body).data == due
+
+
 def test_an_import_that_was_cut_off_is_not_served_and_goes_on(bao, api, transit, monkeypatch):
     checks = make_under_three_versions(bao, "aes256-gcm96", {})
     data, import_version = backup(bao, "k"), keystead.Key.import_version

@@ -332,3 +332,67 @@ def importing_and_exporting(api, keys):
     signature = api.post("sign/ecdsa-p256", input=HI).data["signature"]
     assert api.post("verify/public", input=HI, signature=signature).data["valid"]
     api.post("sign/public", input=HI)
+
+
+def _use_every_route(api, name, made):
+    for context in ({}, {"context": HI}):
+        api.get(f"keys/{name}?context={context.get('context', '')}")
+        api.post(f"datakey/plaintext/{name}", **context)
+        for action, items in (
+            ("encrypt", _values("plaintext", HI, "!")),
+            ("decrypt", _values("ciphertext", made["ciphertext"], "x", "vault:v9:", "vault:v1:!")),
+            ("rewrap", _values("ciphertext", made["ciphertext"], "x")),
+            ("sign", _values("input", HI, "!")),
+            ("verify", [{"input": HI, "signature": each} for each in (made["signature"], "x")]),
+        ):
+            _each(api, f"{action}/{name}", *items, **context)
+            api.post(f"{action}/{name}", batch_input=[item | context for item in items])
+    tags = [{"input": HI, "hmac": tag} for tag in (made["hmac"], "x", "vault:v9:")]
+    _each(api, f"verify/{name}", *tags, {"batch_input": tags})
+    _each(api, f"hmac/{name}", {}, {"batch_input": [{"input": HI}]}, {"algorithm": "x"})
+    for number in (0, 1, 9):
+        api.post(f"encrypt/{name}", plaintext=HI, key_version=number)
+        api.post(f"hmac/{name}", input=HI, key_version=number)
+        api.post(f"sign/{name}", input=HI, key_version=number)
+    for part in ("encryption-key", "signing-key", "hmac-key", "public-key"):
+        api.get(f"export/{part}/{name}")
+    api.post(f"keys/{name}/rotate")
+    for route in ("import", "import_version"):
+        _each(api, f"keys/{name}/{route}", *_values("ciphertext", api.wrap(bytes(32)), "!"))
+    api.post(f"keys/{name}")
+
+
+@scenario
+def soft_deleting(api, keys):
+    types = ("aes256-gcm96", "ed25519", "ecdsa-p256", "rsa-2048")
+    for type in types:
+        api.post(f"keys/{type}", type=type, exportable=type != "ecdsa-p256")
+    for type in types[:2]:
+        api.post(f"keys/derived-{type}", type=type, derived=True, exportable=True)
+    api.post("keys/hmac/import", type="hmac", ciphertext=api.wrap(keys["hmac"]))
+    api.post("keys/imported/import", ciphertext=api.wrap(bytes(32)), allow_rotation=True)
+    for name in (*types, "derived-aes256-gcm96", "derived-ed25519", "hmac", "imported"):
+        made = dict.fromkeys(("ciphertext", "signature"), "vault:v1:" + "A" * 40)
+        for action, field in (("encrypt", "plaintext"), ("sign", "input")):
+            made |= api.post(f"{action}/{name}", context=HI, **{field: HI}).body.get("data", {})
+        made |= api.post(f"hmac/{name}", input=HI).data
+        for _ in range(2):
+            assert api.request("DELETE", f"keys/{name}/soft-delete").data["soft_deleted"]
+        _use_every_route(api, name, made)
+        for _ in range(2):
+            assert not api.post(f"keys/{name}/soft-delete-restore").data["soft_deleted"]
+        assert api.post(f"verify/{name}", input=HI, hmac=made["hmac"]).data["valid"]
+        api.post(f"decrypt/{name}", ciphertext=made["ciphertext"], context=HI)
+
+    api.post("keys/ed25519/rotate")
+    api.request("DELETE", "keys/ed25519/soft-delete")
+    api.request("DELETE", "keys/ed25519")
+    minimums = {"min_decryption_version": 2, "min_encryption_version": 2}
+    api.post("keys/ed25519/config", deletion_allowed=True, **minimums)
+    api.post("hmac/ed25519", input=HI, key_version=1)
+    api.post("keys/ed25519/trim", min_available_version=2)
+    assert api.request("DELETE", "keys/ed25519").status == 204
+    for name in ("ed25519", "hmac"):
+        for method in ("GET", "POST", "DELETE"):
+            api.request(method, f"keys/{name}/soft-delete")
+            api.request(method, f"keys/{name}/soft-delete-restore")

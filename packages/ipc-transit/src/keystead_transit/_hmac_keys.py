@@ -1,22 +1,21 @@
 """Transit gives each version of every key an HMAC key of its own. Here that is a stored key.
 
 It is named for the version's id, which never changes. So it needs no keeping in step, whoever
-rotates the key. An id comes back only when a key pair is imported again, and then a label with the
-version's start tells the HMAC key that the destroyed key left behind from the new key's own.
+rotates the key. An id comes back only when a key pair is imported again. A label with the version's
+start then shows that the HMAC key of that name is an earlier key's, and the new one is named apart.
 """
 
 import contextlib
+import functools
+import hashlib
+from collections.abc import Iterable
+from typing import Any
 
 from keystead import AlreadyExists, Client, Key, KeyInfo, NotFound, VersionInfo, spi
-from keystead_transit._kinds import LABELS, OWN_PREFIX, VERSION_SINCE
-from keystead_transit._refusals import Refusal
+from keystead_transit._kinds import DELETED, LABELS, OWN_PREFIX, VERSION_SINCE
 
 _ALGORITHM = "HMAC-SHA256"
-
-
-def _name(info: KeyInfo, version: VersionInfo) -> str:
-    owner, colon, name = str(info.name).rpartition(":")
-    return f"{owner}{colon}{OWN_PREFIX}hmac/{name}/{version.id}"
+_PREFIX = f"{OWN_PREFIX}hmac/"
 
 
 def _since(version: VersionInfo) -> str:
@@ -29,73 +28,102 @@ def _id_can_return(info: KeyInfo) -> bool:
     return info.origin == "stored" and not (algorithm and algorithm.symmetric)
 
 
-def _labels(info: KeyInfo, version: VersionInfo) -> dict[str, str]:
-    return {**LABELS, VERSION_SINCE: _since(version)} if _id_can_return(info) else dict(LABELS)
+def _starts(info: KeyInfo, version: VersionInfo) -> list[str]:
+    """After a merge of two stores, several versions may share an id."""
+    return [_since(each) for each in info.versions if each.id == version.id]
 
 
-def _made_for_another(key: Key, info: KeyInfo, version: VersionInfo) -> str | None:
-    """That other version's start. After a merge of two stores, several may share an id."""
-    since = key.info().labels.get(VERSION_SINCE) if _id_can_return(info) else None
-    return None if since in {_since(v) for v in info.versions if v.id == version.id} else since
+def _names(info: KeyInfo, version: VersionInfo) -> list[str]:
+    """The usual name, and those for when an earlier key's HMAC key has it."""
+    ends = [version.id]
+    if _id_can_return(info):
+        for since in _starts(info, version):
+            ends.append(hashlib.sha256(f"{version.id} {since}".encode()).hexdigest()[:16])
+    owner, colon, name = str(info.name).rpartition(":")
+    return [f"{owner}{colon}{_PREFIX}{name}/{end}" for end in ends]
 
 
-def _open(client: Client, info: KeyInfo, version: VersionInfo) -> Key | None:
+def _open(client: Client, name: str) -> Key | None:
     try:
-        return client.key(_name(info, version))
+        return client.key(name)
     except NotFound:
         return None
 
 
 def find(client: Client, info: KeyInfo, version: VersionInfo) -> Key | None:
-    key = _open(client, info, version)
-    return None if key is None or _made_for_another(key, info, version) else key
-
-
-def ensure(client: Client, info: KeyInfo, version: VersionInfo) -> Key:
-    """Made at first use, in the version's own provider."""
-    if key := _open(client, info, version):
-        with contextlib.suppress(NotFound):  # another request has just cleared it away
-            if not (since := _made_for_another(key, info, version)):
+    for name in _names(info, version):
+        if key := _open(client, name):
+            since = key.info().labels.get(VERSION_SINCE) if _id_can_return(info) else None
+            if since is None or since in _starts(info, version):
                 return key
-            if since > _since(version):  # `info` may be what is out of date
-                raise Refusal(
-                    f"the HMAC key {spi.quote(key.name)} was made for a later key of this name; "
-                    "try again, and destroy it if that key is gone",
-                    503,
-                )
-            _remove(key)
-    try:
-        return client.create_key(
-            _name(info, version),
-            _ALGORITHM,
-            provider=version.provider,
-            exportable=info.exportable,
-            protected=True,
-            labels=_labels(info, version),
-        )
-    except AlreadyExists:
-        return client.key(_name(info, version))
+    return None
 
 
-def replace(client: Client, info: KeyInfo, version: VersionInfo, secret: bytes) -> None:
-    destroy(client, info, version)
-    client.import_key(
-        _name(info, version),
-        secret,
-        _ALGORITHM,
-        provider=version.provider,
-        exportable=info.exportable,
-        protected=True,
-        labels=_labels(info, version),
-    ).close()
+def ensure(client: Client, info: KeyInfo, version: VersionInfo, secret: bytes = b"") -> Key:
+    """Made at first use, in the version's own provider. One that exists is never replaced."""
+    if key := find(client, info, version):
+        return key
+    since = {VERSION_SINCE: _since(version)} if _id_can_return(info) else {}
+    options: dict[str, Any] = {
+        "provider": version.provider,
+        "exportable": info.exportable,
+        "protected": True,
+        "labels": {**LABELS, **since},
+    }
+    names = _names(info, version)
+    while True:
+        name = names.pop(0)
+        try:
+            if secret:
+                return client.import_key(name, secret, _ALGORITHM, **options)
+            return client.create_key(name, _ALGORITHM, **options)
+        except AlreadyExists:
+            if key := find(client, info, version):  # another request was quicker
+                return key
+            if not names:
+                raise
 
 
-def destroy(client: Client, info: KeyInfo, version: VersionInfo) -> None:
-    if key := _open(client, info, version):
-        _remove(key)
+def destroy(client: Client, info: KeyInfo, versions: Iterable[VersionInfo]) -> None:
+    """Call it once the versions have been destroyed, with the `info` from before.
+
+    Under `require_wait` they can still be recovered, which this transport would not hear of. So
+    their HMAC keys get no wait of their own: they are marked, and a later call deletes them.
+    """
+    needed, waiting = _needed(client, str(info.name)), False
+    for version in versions:
+        recoverable = _names(info, version)[-1] in needed
+        waiting |= recoverable
+        with contextlib.suppress(NotFound):
+            if (key := find(client, info, version)) and not key.info().deleted:
+                if recoverable:
+                    key.configure(labels={DELETED: "true"})
+                else:
+                    _remove(key)
+    if waiting:
+        _remove_outlived(client, "".join(str(info.name).rpartition(":")[:2]))
+
+
+def _needed(client: Client, name: str) -> set[str]:
+    """The names of the HMAC keys for those versions of a key that are not erased."""
+    with contextlib.suppress(NotFound), client.key(name) as key:
+        info = key.info()
+        return {each for v in info.versions if not v.destroyed for each in _names(info, v)}
+    return set()
+
+
+def _remove_outlived(client: Client, namespace: str) -> None:
+    """The marked HMAC keys whose versions have been erased since."""
+    needed = functools.cache(functools.partial(_needed, client))
+    for info in client.keys(namespace + _PREFIX):
+        name = str(info.name)
+        served = name.replace(_PREFIX, "", 1).rpartition("/")[0]
+        if DELETED in info.labels and not info.deleted and name not in needed(served):
+            with contextlib.suppress(NotFound):
+                _remove(client.key(name))
 
 
 def _remove(key: Key) -> None:
-    with key, contextlib.suppress(NotFound):
+    with key:
         key.configure(protected=False)
         key.destroy()

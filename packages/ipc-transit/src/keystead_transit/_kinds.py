@@ -22,6 +22,7 @@ ALLOW_ROTATION = "transit.allow_rotation"
 MIN_AVAILABLE = "transit.min_available_version"
 UNFINISHED = "transit.unfinished_import"
 VERSION_SINCE = "transit.version_since"
+DELETED = "transit.version_deleted"
 
 LABELS: Mapping[str, str] = {FORMAT: "1"}
 """Goes with any of the others."""

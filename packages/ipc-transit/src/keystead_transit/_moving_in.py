@@ -19,8 +19,8 @@ def import_backup(
     """Import a Transit key backup with all its versions, under `name` or the backup's own.
 
     OpenBao backs up only exportable keys, so that flag says nothing and is not carried over.
-    An import that fails leaves no key. One that is cut off goes on when it is run again, and
-    until then the key is refused over HTTP.
+    An import that fails leaves no key or, under `require_wait`, a deleted one. That import, like
+    one that is cut off, goes on when it is run again. Until then the key is refused over HTTP.
     """
     backup = read_backup(data)
     if name is None:
@@ -44,7 +44,11 @@ def import_backup(
         )
     except AlreadyExists:
         with contextlib.suppress(NotFound), client.key(name) as key:
-            if key.info().labels.get(_kinds.UNFINISHED) == mark:
+            info = key.info()
+            as_asked = info.exportable == exportable and provider in (None, info.provider)
+            if info.labels.get(_kinds.UNFINISHED) == mark and (as_asked or not info.deleted):
+                if info.deleted:
+                    key.recover()
                 return _finish(client, key, backup)
         raise
     with key:
@@ -76,14 +80,14 @@ def _labels(backup: Backup) -> dict[str, str]:
 
 
 def _finish(client: Client, key: Key, backup: Backup) -> KeyInfo:
-    info, policy = key.info(), backup.policy
-    stored = {version.number: version for version in info.versions}
+    stored = {version.number: version for version in key.info().versions}
     for version in backup.versions:
-        kept = stored.get(version.number) or key.import_version(
-            version.material, number=version.number
-        )
+        if version.number not in stored:
+            stored[version.number] = key.import_version(version.material, number=version.number)
+    info, policy = key.info(), backup.policy
+    for version in backup.versions:
         if version.hmac_key:
-            _hmac_keys.replace(client, info, kept, version.hmac_key)
+            _hmac_keys.ensure(client, info, stored[version.number], version.hmac_key).close()
     key.configure(
         protected=not policy.deletion_allowed,
         rotate_every=policy.auto_rotate_period // 10**9,
@@ -97,6 +101,5 @@ def _finish(client: Client, key: Key, backup: Backup) -> KeyInfo:
 def _undo(client: Client, key: Key) -> None:
     info = key.info()
     if _kinds.UNFINISHED in info.labels:
-        for version in info.versions:
-            _hmac_keys.destroy(client, info, version)
         key.destroy()
+        _hmac_keys.destroy(client, info, info.versions)

@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 
 from keystead import Client, Key, KeyInfo, NotFound, VersionInfo, spi
 from keystead_transit import _hmac_keys
-from keystead_transit._kinds import kind_of
+from keystead_transit._kinds import MIN_AVAILABLE, kind_of
 from keystead_transit._refusals import Refusal
 
 _HANDLES = 32
@@ -59,6 +59,20 @@ class Ring:
     @property
     def min_decryption(self) -> int:
         return max(self.info.min_accept_version, 1)
+
+    @property
+    def min_available(self) -> int:
+        """Where the last trim ended, or a lower version that has been recovered since."""
+        usable = [version.number for version in self.info.versions if is_usable(version)]
+        return min([int(self.info.labels.get(MIN_AVAILABLE, 0)), *usable])
+
+    @property
+    def soft_deleted(self) -> bool:
+        return self.info.disabled or self.info.deleted
+
+    def need_enabled(self, refusal: type[Refusal] = Refusal, prefix: str = "") -> None:
+        if self.soft_deleted:
+            raise refusal(prefix + "refusing to use soft-deleted key")
 
     def listed(self) -> list[VersionInfo]:
         lowest = self.min_decryption
@@ -123,6 +137,7 @@ class Ring:
             raise refusal(prefix + _NO_CONTEXT)
 
     def hmac_key(self, version: VersionInfo, *, create: bool) -> Key | None:
+        self.need_enabled()  # the mediator takes an HMAC key for a key of its own
         if self.kind.type == "hmac":
             return self.pinned(version)
         if version.id not in self._hmac_keys:

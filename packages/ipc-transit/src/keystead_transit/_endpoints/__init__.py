@@ -18,5 +18,6 @@ MOUNTED = [
     *absent.ENDPOINTS,
     *(importing.wrapping_key, importing.import_key, importing.import_version),
     *(versions.configure_key, versions.rotate_key, versions.trim_key, exporting.export_key),
+    *(keys.disable_key, keys.enable_key),
     *(keys.list_keys, keys.create_key, keys.describe_key, keys.destroy_key, keys.describe_mount),
 ]

@@ -13,7 +13,6 @@ _ROUTES = (
     ("writing config/keys", "POST", "config/keys", "set disable_upsert in the configuration"),
     ("csr", "POST", "keys/[^/]+/csr", "use `keystead csr`"),
     ("set-certificate", "POST", "keys/[^/]+/set-certificate", "keep certificates elsewhere"),
-    ("soft-delete", "DELETE POST", "keys/[^/]+/soft-delete(-restore)?", "raise the minimums"),
 )
 
 

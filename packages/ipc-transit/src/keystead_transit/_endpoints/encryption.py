@@ -193,8 +193,13 @@ def _sealed(number: int, payload: bytes) -> Data:
 def _seal(ring: Ring, item: Data, context: bytes, make_box: Callable[[Key], bytes]) -> Data:
     number = item.get("key_version", 0)
     if ring.direct and not number:
-        box = make_box(ring.key)
+        try:
+            box = make_box(ring.key)
+        except InvalidState:
+            ring.need_enabled()
+            raise
         return _sealed(int.from_bytes(box[1:_HEADER_BYTES]), box[_HEADER_BYTES:])
+    ring.need_enabled()
     if not ring.kind.can("encrypt"):
         raise Refusal(f"message encryption not supported for key type {ring.kind.type}")
     if ring.kind.convergent:
@@ -228,10 +233,15 @@ def _mismatch(ring: Ring) -> Refusal:
 
 
 def _with_box(ring: Ring, ciphertext: str, use: Callable[[bytes], bytes]) -> bytes:
-    number, payload = _parse(ring, ciphertext)
+    try:
+        number, payload = _parse(ring, ciphertext)
+    except Refusal:
+        ring.need_enabled()  # which is named first
+        raise
     try:
         return use(b"\x01" + number.to_bytes(4) + payload)
     except _VERSION_ERRORS as error:
+        ring.need_enabled()
         ring.accepting(number, "ciphertext")
         if isinstance(error, DecryptionFailed):
             raise _mismatch(ring) from None
@@ -241,6 +251,7 @@ def _with_box(ring: Ring, ciphertext: str, use: Callable[[bytes], bytes]) -> byt
 def _open(ring: Ring, ciphertext: str, context: bytes, aad: bytes) -> bytes:
     if ring.direct:
         return _with_box(ring, ciphertext, lambda box: ring.key.decrypt(box, aad=aad))
+    ring.need_enabled()
     if not ring.kind.can("decrypt"):
         raise Refusal(f"message decryption not supported for key type {ring.kind.type}")
     number, payload = _parse(ring, ciphertext)

@@ -29,6 +29,7 @@ def export_key(call: Call) -> Data:
     ring = call.ring(Refusal("", 404))
     if part != "public-key" and not ring.info.exportable:
         raise Refusal("private key material is not exportable")
+    ring.need_enabled(Failure)
     if part == "encryption-key" and not ring.kind.can("encrypt"):
         raise Refusal("encryption not supported for the key")
     if part == "signing-key" and not ring.kind.can("sign"):

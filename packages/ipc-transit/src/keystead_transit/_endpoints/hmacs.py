@@ -34,6 +34,7 @@ def _check_number(ring: Ring, number: int) -> None:
     lowest = ring.info.min_produce_version
     if number and lowest and number < lowest:
         raise Refusal(_TOO_OLD.format("generate"))
+    ring.need_enabled()
     if number < 0:
         raise Refusal("key version does not exist (cannot be negative)")
     if number > ring.highest:

@@ -88,6 +88,7 @@ def import_version(call: Call) -> None:
     if _kinds.IMPORTED not in ring.info.labels:
         raise Failure("the import_version endpoint can only be used with an imported key")
     with _material(call, ring.kind) as material:
+        ring.need_enabled(Failure)
         ring.key.import_version(material)
 
 

@@ -115,8 +115,31 @@ def destroy_key(call: Call) -> None:
         raise Refusal(f"{start} deletion is not allowed for this key")
     ring.key.destroy()
     call.caller.drop(call.name)
-    for version in info.versions:
-        _hmac_keys.destroy(call.client, info, version)
+    _hmac_keys.destroy(call.client, info, info.versions)
+
+
+@endpoint("DELETE", "keys/{name}/soft-delete")
+def disable_key(call: Call) -> Data | None:
+    if (ring := call.caller.find(call.name)) is None:
+        return None
+    if ring.soft_deleted:
+        call.warnings.append("key was already marked as soft deleted")
+    ring.key.disable()
+    ring.forget()
+    return describe(call, ring)
+
+
+@endpoint("POST", "keys/{name}/soft-delete-restore")
+def enable_key(call: Call) -> Data | None:
+    if (ring := call.caller.find(call.name)) is None:
+        return None
+    if not ring.soft_deleted:
+        call.warnings.append("key was already restored")
+    if ring.info.deleted:
+        ring.key.recover()
+    ring.key.enable()
+    ring.forget()
+    return describe(call, ring)
 
 
 @endpoint("GET", "config/keys")
@@ -134,11 +157,11 @@ def describe(call: Call, ring: Ring, context: bytes = b"") -> Data:
         "exportable": info.exportable,
         "deletion_allowed": not info.protected,
         "allow_plaintext_backup": False,
-        "soft_deleted": False,
+        "soft_deleted": ring.soft_deleted,
         "imported_key": _kinds.IMPORTED in info.labels,
         "auto_rotate_period": int(info.rotate_every or 0),
         "latest_version": ring.latest,
-        "min_available_version": int(info.labels.get(_kinds.MIN_AVAILABLE, 0)),
+        "min_available_version": ring.min_available,
         "min_decryption_version": ring.min_decryption,
         "min_encryption_version": info.min_produce_version,
         "supports_encryption": kind.can("encrypt"),
@@ -166,6 +189,8 @@ def _describe_version(ring: Ring, version: VersionInfo, context: bytes) -> int |
     if kind.algorithm.symmetric:
         return int(version.valid_from.timestamp())
     public_key = ""
+    if context and kind.derived:
+        ring.need_enabled(Failure, "failed to derive key to return public component: ")
     if context or not kind.derived:
         with ring.working(version, context) as key:
             public_key = listed_public_key(key, kind.algorithm.family)

@@ -146,6 +146,7 @@ def sign(call: Call) -> Data:
 
     def work(index: int, item: Data) -> Data:
         data, context = scheme.read(item)
+        ring.need_enabled(Failure)
         version = ring.producing(call.fields.get("key_version", 0), "signing", Failure)
         if not version.has_secret:
             raise Failure("requested version for signing does not contain a private part")
@@ -196,6 +197,7 @@ def _what_to_check(call: Call, batch: list[Data] | None) -> str:
 def _matches(scheme: _Scheme, item: Data) -> bool:
     ring = scheme.ring
     data, context = scheme.read(item)
+    ring.need_enabled()
     number, encoded = split_version(item["signature"], "signature")
     versions = ring.accepting(number, "signature")
     signature = scheme.unmarshal(encoded)

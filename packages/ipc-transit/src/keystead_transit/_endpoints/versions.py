@@ -9,10 +9,6 @@ from keystead_transit._ring import Ring
 from keystead_transit._routing import endpoint
 
 
-def _min_available(ring: Ring) -> int:
-    return int(ring.info.labels.get(_kinds.MIN_AVAILABLE, 0))
-
-
 def _minimum(call: Call, ring: Ring, use: str) -> int | None:
     number: int | None = call.fields.get(f"min_{use}_version")
     if number is not None and number < 0:
@@ -54,9 +50,9 @@ def configure_key(call: Call) -> Data:
     check_key_options(fields)
     if fields.get("exportable") and not ring.info.exportable:
         raise unsupported("setting exportable later", "a key is exportable from the start or never")
-    if produce < _min_available(ring):
+    if produce < ring.min_available:
         raise Refusal("min encryption version should not be less than min available version")
-    if accept < _min_available(ring):
+    if accept < ring.min_available:
         raise Refusal("min decryption version should not be less then min available version")
     ring.key.configure(
         min_accept_version=new_accept,
@@ -71,6 +67,7 @@ def configure_key(call: Call) -> Data:
 @endpoint("POST", "keys/{name}/rotate")
 def rotate_key(call: Call) -> Data:
     ring = call.ring("key not found")
+    ring.need_enabled(Failure)
     labels = ring.info.labels
     if _kinds.IMPORTED in labels and _kinds.ALLOW_ROTATION not in labels:
         raise Failure(f"imported key {call.name} does not allow rotation within Vault")
@@ -88,7 +85,7 @@ def trim_key(call: Call) -> Data:
     if lowest is None:
         raise Refusal("missing min_available_version")
     for wrong, problem in (
-        (lowest < _min_available(ring), "cannot be decremented"),
+        (lowest < ring.min_available, "cannot be decremented"),
         (not info.min_produce_version, "cannot be set when minimum encryption version is not set"),
         (lowest > info.min_produce_version, "cannot be greater than minmum encryption version"),
         (lowest > ring.min_decryption, "cannot be greater than minimum decryption version"),
@@ -96,12 +93,12 @@ def trim_key(call: Call) -> Data:
     ):
         if wrong:
             raise Refusal(f"minimum available version {problem}")
-    # First, so that no minimum is lowered onto what is going. A trim cut short is sent again.
+    # A trim that is cut short is sent again.
     ring.key.configure(labels={**_kinds.LABELS, _kinds.MIN_AVAILABLE: str(lowest)})
-    for version in info.versions:
-        if version.number < lowest:
-            if not version.destroyed:
-                ring.pinned(version).destroy()
-            _hmac_keys.destroy(call.client, info, version)
+    trimmed = [version for version in info.versions if version.number < lowest]
+    for version in trimmed:
+        if not version.destroyed:
+            ring.pinned(version).destroy()
+    _hmac_keys.destroy(call.client, info, trimmed)
     ring.forget()
     return describe(call, ring)
