@@ -22,7 +22,10 @@ def cluster(postgres_cluster):
 
 @pytest.fixture
 def url(cluster):
-    return cluster.new_database()
+    yield (url := cluster.new_database())
+    cluster.thaw()
+    cluster.start()
+    cluster.sql(f"DROP DATABASE {url.rpartition('/')[2]} (FORCE)")  # else every standby copies it
 
 
 @pytest.fixture

@@ -68,12 +68,16 @@ def test_a_commit_names_the_standby_and_says_what_is_known(standby, cluster, url
     )
     with PgBouncer(cluster, "transaction") as pooler:
         ordinary = url.replace("postgres@", "user_false:x@")
-        store = build(pooler.url_like(url) if pooled else ordinary, timeout=3)
+        store, peer = (build(pooler.url_like(url) if pooled else ordinary, timeout=4) for _ in "12")
         store.open()
+        peer.open()
         with pytest.raises(Unavailable, match="unknown whether.*synchronous standby"):
             put(store, "b")
-        with pytest.raises(Unavailable, match="nothing was written.*synchronous standby"):
-            put(store, "c")
+        given_up = cluster.log().count("statement timeout")
+        for writer in (store, peer, peer):
+            with pytest.raises(Unavailable, match="nothing was written.*synchronous standby"):
+                put(writer, "c")
+        assert cluster.log().count("statement timeout") <= given_up + 1  # who knows does not wait
         assert store.get("key", "b") is None
         standby.start()
         assert eventually(lambda: store.get("key", "b")) == b"1"

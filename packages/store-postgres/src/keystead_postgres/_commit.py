@@ -19,46 +19,72 @@ _STUCK = "commits are waiting for a synchronous standby"
 _MEND_STANDBY = "bring the standby back, or take it out of synchronous_standby_names"
 
 
-def commit(commits: Pool, reads: Pool, values: Sequence[object]) -> int:
-    """The result of `keystead.apply`.
+class Committer:
+    """A commit that waits for a standby is left waiting.
 
-    A commit that waits for a standby is left waiting: cancelling it would show other daemons a
-    change that a failover can still lose.
+    Cancelling it would show other daemons a change that a failover can still lose.
     """
-    store, tenth = f"the store {quote(commits.location)}", commits.timeout / 10
-    deadline = time.monotonic() + commits.timeout
-    doubt = None
-    try:
-        # A commit cannot be repeated, so a stale connection must show itself beforehand. The last
-        # tenth of the time is for finding out what a commit is waiting for.
-        with commits.lease(lambda link: link.query("SELECT"), deadline - tenth) as (link, _):
-            try:
-                outcome, unreplicated = _apply(link, values), link.unreplicated
-            except psycopg.Error as error:
-                if not link.lost or isinstance(error, NotPrimary):
-                    raise
-                late = isinstance(error, NoAnswer)
-                doubt = "it did not answer in time" if late else "the connection broke"
-                raise Unavailable(doubt) from None
-    except Unavailable:
-        stuck = _waits_for_standby(reads, tenth, deadline)
-        if doubt:
-            advice = f"{_MEND_STANDBY}, and look" if stuck else "when it is back, look"
+
+    def __init__(self, commits: Pool, reads: Pool) -> None:
+        self._commits = commits
+        self._reads = reads
+        self._store = f"the store {quote(commits.location)}"
+        self._margin = commits.timeout / 10  # for finding out what a commit is waiting for
+        self._stuck = False
+
+    def commit(self, values: Sequence[object]) -> int:
+        """The result of `keystead.apply`."""
+        deadline = time.monotonic() + self._commits.timeout
+        if self._stuck and self._waits_for_standby(deadline - 5 * self._margin):
+            raise self._not_written()  # at once, so that one caller pays for finding out
+        doubt = None
+        try:
+            # A commit cannot be repeated, so a stale connection must show itself beforehand.
+            with self._commits.lease(_ping, deadline - self._margin) as (link, _):
+                try:
+                    outcome, unreplicated = _apply(link, values), link.unreplicated
+                except psycopg.Error as error:
+                    if not link.lost or isinstance(error, NotPrimary):
+                        raise
+                    late = isinstance(error, NoAnswer)
+                    doubt = "it did not answer in time" if late else "the connection broke"
+                    raise Unavailable(doubt) from None
+        except Unavailable:
+            stuck = self._waits_for_standby(deadline)
+            if doubt and stuck:
+                raise self._unknown(f"{_STUCK}; {_MEND_STANDBY}, and look at the result") from None
+            if doubt:
+                raise self._unknown(f"{doubt}; when it is back, look at the result") from None
+            if stuck:
+                raise self._not_written() from None
+            raise
+        if unreplicated and outcome == 0:
             raise Unavailable(
-                f"it is unknown whether {store} made the change, as {_STUCK if stuck else doubt}; "
-                f"{advice} at the result before trying again"
-            ) from None
-        if stuck:
-            raise Unavailable(
-                f"nothing was written to {store}, as {_STUCK}; {_MEND_STANDBY}"
-            ) from None
-        raise
-    if unreplicated and outcome == 0:
-        raise Unavailable(
-            f"{store} made the change, but its wait for a synchronous standby was cancelled, so a "
-            f"failover can lose it; {_MEND_STANDBY}, and look at the result before relying on it"
+                f"{self._store} made the change, but its wait for a synchronous standby was "
+                f"cancelled, so a failover can lose it; {_MEND_STANDBY}, and look at the result "
+                "before relying on it"
+            )
+        return outcome
+
+    def _waits_for_standby(self, deadline: float) -> bool:
+        """Whether a commit of this role, from whichever daemon, has done so for a while."""
+        age, waiting = timedelta(seconds=self._margin), []
+        with suppress(Error):
+            waiting = self._reads.run(lambda link: link.query(_WAITING, age), deadline)
+        self._stuck = bool(waiting)
+        return bool(waiting)
+
+    def _unknown(self, why: str) -> Unavailable:
+        return Unavailable(
+            f"it is unknown whether {self._store} made the change, as {why} before trying again"
         )
-    return outcome
+
+    def _not_written(self) -> Unavailable:
+        return Unavailable(f"nothing was written to {self._store}, as {_STUCK}; {_MEND_STANDBY}")
+
+
+def _ping(link: Link) -> None:
+    link.query("SELECT")
 
 
 def _apply(link: Link, values: Sequence[object]) -> int:
@@ -69,11 +95,3 @@ def _apply(link: Link, values: Sequence[object]) -> int:
             # Rolled back in favour of somebody's own SQL.
             if time.monotonic() > link.deadline:
                 raise
-
-
-def _waits_for_standby(reads: Pool, seconds: float, deadline: float) -> bool:
-    """Whether a commit of this role, from whichever daemon, has done so for this long."""
-    with suppress(Error):
-        age = timedelta(seconds=seconds)
-        return bool(reads.run(lambda link: link.query(_WAITING, age), deadline))
-    return False

@@ -10,7 +10,7 @@ from functools import partial
 from keystead import StoreError
 from keystead.spi import Change, Conflict, Record, Store, quote
 from keystead_postgres import _errors, _schema
-from keystead_postgres._commit import commit
+from keystead_postgres._commit import Committer
 from keystead_postgres._connector import Connector
 from keystead_postgres._link import Link
 from keystead_postgres._pool import Pool
@@ -37,6 +37,7 @@ class _Session:
             Pool(connector, size, settings.timeout)
             for size in (max(settings.connections - 1, 1), 1, 1, _SNAPSHOTS)
         )
+        self.committer = Committer(self.commits, self.reads)
         self.watcher: Watcher | None = None
 
     def close(self) -> None:
@@ -90,7 +91,7 @@ class PostgresStore(Store):
             return
         columns = zip(*((c.kind, c.name, c.old, c.new) for c in changes), strict=True)
         values = (len(_schema.MIGRATIONS), LOG_ENTRIES, *map(list, columns))
-        outcome = commit(session.commits, session.reads, values)
+        outcome = session.committer.commit(values)
         if outcome < 0:
             raise _schema.other_version(self.location, -outcome)
         if outcome > 0:
