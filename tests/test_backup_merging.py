@@ -1,4 +1,7 @@
-"""What a restore makes of two stores that have gone their own ways."""
+"""What a restore makes of two stores that have gone their own ways, once every wait is over.
+
+test_restore_undoing.py has what is set aside until then.
+"""
 
 from datetime import UTC, datetime, timedelta
 
@@ -13,7 +16,7 @@ DATA = b"an order"
 @pytest.fixture
 def new_store(tmp_path):
     with new_stores(tmp_path) as new_store:
-        yield new_store
+        yield lambda: new_store("[deletion]\nwait = 0")
 
 
 @pytest.fixture

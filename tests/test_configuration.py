@@ -22,6 +22,7 @@ SECTIONS = {
     "`[limits]`": settings.LimitSettings,
     "`[providers.NAME]` and `[transports.NAME]`": settings.PluginSettings,
     "The Unix socket": find_plugin("transport", "unixsocket").settings,
+    "`[deletion]`": settings.DeletionSettings,
     "`[slots.NAME]`": settings.SlotSettings,
 }
 

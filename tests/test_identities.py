@@ -205,7 +205,7 @@ def test_every_request_passes_the_enforcer_and_leaves_a_record(daemon):
                 assert wire.ask(action, **sample_fields(kind, handle))[1] == "AccessDenied", action
         records = [(each["action"], each["allowed"]) for each in admin.audit(identity="guest")][2:]
     # These take the handle of a backup, which only the admin can begin.
-    unbegun = {"read_backup", "finish_backup", "write_restore", "finish_restore"}
+    unbegun = {"read_backup", "finish_backup", "write_restore", "finish_restore", "plan_restore"}
     assert answers == {
         action: "ok"
         if action in OPEN_TO_ALL

@@ -4,9 +4,9 @@ import attrs
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keystead._storage import timeline
+from keystead._storage import set_aside, timeline
 from keystead._storage.merging import merge_identities, merge_keys, obstacle, surviving
-from keystead._storage.records import STATUSES, Identity, KeyRecord, Version
+from keystead._storage.records import STATUSES, Identity, KeyRecord, Version, Wait
 
 moments = st.sampled_from([0.0, 1.0, 2.0])
 NUMBERS = {"a": 1, "b": 2, "c": 2, "d": 3}
@@ -35,7 +35,9 @@ def versions(draw, uid):
         moved=draw(moments),
         written=draw(moments),
     )
-    return timeline.destroyed(made) if draw(st.integers(0, 4)) == 4 else made
+    if draw(st.integers(0, 4)) < 4:
+        return made
+    return attrs.evolve(timeline.advanced(made, "expired"), secret=None, destroyed=True)
 
 
 @st.composite
@@ -51,6 +53,28 @@ def keys(draw):
         grants=draw(st.sampled_from([{}, {"bob": ("decrypt",)}, {"eve": ("encrypt",)}])),
         written=draw(moments),
     )
+
+
+waits = st.builds(Wait, until=moments, seconds=st.just(9.0))
+
+
+@st.composite
+def keys_with_a_past(draw):
+    """Parts of it have been set aside and recovered, in any order."""
+    made = draw(keys())
+    for _ in range(draw(st.integers(0, 5))):
+        one, wait = draw(st.sampled_from(made.versions)), draw(waits)
+        steps = [
+            set_aside.deleted(made, None, wait),
+            set_aside.deleted(made, one.uid, wait),
+            set_aside.narrowed(made, made.operations[:1]),
+            set_aside.recovered(made),
+            set_aside.with_versions(made, set_aside.recovered_version(one)),
+            attrs.evolve(made, disabled=True),
+            set_aside.enabled(made),
+        ]
+        made = draw(st.sampled_from(steps))
+    return made
 
 
 identities = st.builds(
@@ -75,6 +99,17 @@ def check_laws(merge, a, b, c):
 @given(keys(), keys(), keys())
 def test_merging_keys_is_commutative_associative_and_idempotent(a, b, c):
     check_laws(merge_keys, a, b, c)
+
+
+@given(keys_with_a_past(), keys_with_a_past(), keys_with_a_past())
+def test_so_is_merging_keys_that_were_set_aside_and_recovered(a, b, c):
+    check_laws(merge_keys, a, b, c)
+
+
+@given(keys_with_a_past(), keys_with_a_past())
+def test_no_recovery_in_one_store_undoes_a_revocation_in_another(a, b):
+    revoked = {each.uid for each in a.versions if each.status == "revoked"}
+    assert revoked <= {each.uid for each in merge_keys(a, b).versions if each.status == "revoked"}
 
 
 @given(identities, identities, identities)

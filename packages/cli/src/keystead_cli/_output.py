@@ -15,6 +15,11 @@ from keystead import AlreadyExists, Error, InvalidArgument, spi
 from keystead_cli._terminal import is_terminal
 
 _NO_HARD_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS)
+_IRREPLACEABLE = {
+    rb"\W*keystead-seal-": "a seal key",
+    rb"\W*keystead-recovery-": "a recovery key",
+    rb"(?s)SQLite format 3.*KSTD": "a store",
+}
 
 
 class Output:
@@ -95,6 +100,13 @@ def open_output(
             file.flush()
 
 
+def _irreplaceable(path: str) -> str | None:
+    with contextlib.suppress(PermissionError), open(path, "rb", buffering=0) as file:
+        start = file.read(72).replace(b"\0", b"")  # it may have been saved again as UTF-16
+        return next((what for sign, what in _IRREPLACEABLE.items() if re.match(sign, start)), None)
+    return None
+
+
 def _open(
     path: str, name: str, force: bool, private: bool
 ) -> contextlib.AbstractContextManager[BinaryIO]:
@@ -112,6 +124,8 @@ def _open(
         passing = old and (stat.S_ISCHR(old.st_mode) or stat.S_ISFIFO(old.st_mode))
         if os.path.lexists(path) and not (force or passing):
             raise FileExistsError
+        if old and stat.S_ISREG(old.st_mode) and (what := _irreplaceable(path)):
+            raise InvalidArgument(f"{name} is {what}, which no output replaces; name another file")
         if old and not stat.S_ISREG(old.st_mode):
             return open(path, "wb", buffering=0)
     if old and not is_same_file(path := os.path.realpath(path), old):

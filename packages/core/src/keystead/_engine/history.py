@@ -125,7 +125,8 @@ class History:
         since = 0
         for commit in self._sealed.scan(COMMIT):  # past those that were made unawares since
             since = _sequence(commit)
-            if since < mark.sequence and self._written(commit) <= mark.written:
+            earlier = not self._sealed.store.shared or self._written(commit) <= mark.written
+            if since < mark.sequence and earlier:
                 return since, mark.sequence
         return max(since - 1, 0), mark.sequence
 

@@ -35,7 +35,7 @@ from keystead._model.errors import (
 from keystead._model.names import SYSTEM
 from keystead._model.wiping import wiped
 from keystead._storage import records, set_aside, timeline
-from keystead._storage.records import LOST, ONLY, ROLLBACKS, KeyRecord, Lost, Version
+from keystead._storage.records import LOST, ONLY, ROLLBACKS, Identity, KeyRecord, Lost, Version
 from keystead._storage.sealed_store import Notices, SealedStore, Transaction
 
 Edit = Callable[[Transaction, KeyRecord], KeyRecord]
@@ -60,6 +60,12 @@ def gone() -> NotFound:
 def require_undeleted(key: KeyRecord) -> None:
     if key.deleted:
         raise InvalidState("it is deleted; `keystead key recover` brings it back")
+
+
+def _present(key: KeyRecord, owner: Identity | None) -> Identity:
+    if owner is None:
+        raise StoreError(f"its owner {quote(key.owner)} is not in the store; restore a backup")
+    return owner
 
 
 def _stamped(old: KeyRecord | None, new: KeyRecord, now: float) -> KeyRecord:
@@ -132,9 +138,7 @@ class KeyService:
         return entry
 
     def opened_secret(self, key: KeyRecord, version: Version) -> AbstractContextManager[bytearray]:
-        owner = self._directory.identity(key.owner)
-        if owner is None:
-            raise StoreError(f"its owner {quote(key.owner)} is not in the store; restore a backup")
+        owner = _present(key, self._directory.identity(key.owner))
         return wiped(self._sealed.root.open_secret(owner, key, version.uid, version.secret or b""))
 
     def fingerprint(self, key: KeyRecord, version: Version) -> str | None:
@@ -277,12 +281,12 @@ class KeyService:
     ) -> KeyRecord | None:
         """`new` has its secrets sealed as `old` has."""
         if old and old.operations != new.operations:  # they are in the associated data
-            versions = []
+            root, versions = self._sealed.root, []
+            owner = _present(new, transaction.get(records.IDENTITY, new.owner))
             for version in new.versions:
                 if version.secret is not None:
-                    with self.opened_secret(old, version) as blob:
-                        owner = transaction.identity(new.owner)
-                        secret = self._sealed.root.seal_secret(owner, new, version.uid, blob)
+                    with wiped(root.open_secret(owner, old, version.uid, version.secret)) as blob:
+                        secret = root.seal_secret(owner, new, version.uid, blob)
                     version = attrs.evolve(version, secret=secret)
                 versions.append(version)
             new = attrs.evolve(new, versions=tuple(versions))

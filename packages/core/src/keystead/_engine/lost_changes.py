@@ -28,7 +28,8 @@ _ADDING = {
 }
 _CHANGES = _ADDING | {
     *("set_status", "destroy_key", "delete_key", "recover_key", "disable_key", "enable_key"),
-    *("migrate_key", "configure_key", "grant", "withdraw", "share_domain", "restore"),
+    *("migrate_key", "configure_key", "grant", "withdraw", "share_domain"),
+    *("restore", "finish_restore"),
     *("create_identity", "reissue_token", "revoke_identity"),
     *("reseal", "rotate_root_key", "add_recovery_key"),
 }
@@ -168,6 +169,9 @@ class LostChanges:
             self._lost.append(
                 f"{record['time']:%Y-%m-%dT%H:%M:%SZ} {what}, by {quote(record['identity'])}"
             )
+        for revived in details.get("revive") or ():
+            for limits in self._limits.get(revived, {}).values():
+                limits.deleted.clear()
         if action == "revoke_identity":
             self._revoked.add(name)
         elif action == "reissue_token":

@@ -160,7 +160,8 @@ class KeyMerger:
             outcome.say(
                 "refused",
                 f"{_named(ours)} was left alone, and the backup's was not restored: {obstacle}; "
-                "restore into an empty store to use it",
+                + ("destroy the deleted one and restore again, or " if ours.deleted else "")
+                + "restore into an empty store to use it",
             )
             return
         base = ours

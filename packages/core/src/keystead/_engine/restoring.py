@@ -61,7 +61,7 @@ class Restoration:
     ) -> None:
         """Reads the whole backup, and raises if any of it is unsound. `read` starts it anew."""
         self._engine, self._read = engine, read
-        self.tally = Tally()
+        self.tally, self.revive = Tally(), revive
         self._keys = KeyMerger(engine, cipher, revive, dry_run)
         self._bindings: dict[str, Binding] = {}
         self._rehearsal = Transaction(engine.sealed) if dry_run else None
@@ -150,7 +150,7 @@ class Restoration:
         if ours is None:
             outcome.say("added", f"the identity {quote(name)}")
         elif merged.revoked and not ours.revoked:
-            outcome.say("notes", f"the identity {quote(name)} is now revoked, as in the backup")
+            outcome.say("added", f"the revocation of the identity {quote(name)}")
         elif ours.token_hash != merged.token_hash and not merged.revoked:
             outcome.say("notes", f"the identity {quote(name)} now has the backup's newer token")
         if merged != ours:

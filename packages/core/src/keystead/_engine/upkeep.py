@@ -86,7 +86,8 @@ class Upkeep:
     def _watch(self) -> None:
         """The history is looked at unprompted too: behind a pooler, a failover makes no noise."""
         engine = self._engine
-        if engine.directory.poll() or time.monotonic() >= self._next_history:
+        changed = engine.directory.poll()
+        if changed or engine.history.problem or time.monotonic() >= self._next_history:
             self._next_history = time.monotonic() + _HISTORY_SECONDS
             if engine.sealed.locked_out:
                 engine.sealed.follow_root()

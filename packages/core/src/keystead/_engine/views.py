@@ -103,6 +103,8 @@ class KeyView:
                 raise NotFound(f"no version has the id {quote(selector)}; pass a number as an int")
             raise NotFound(f"it has no version {quote(selector, 80)}; see `keystead key show`")
         if len(matches) > 1:
+            matches = [each for each in matches if not (each.destroyed or each.deleted)] or matches
+        if len(matches) > 1:
             ids = " or ".join(version.id for version in matches)
             raise InvalidArgument(f"a merge left several versions {selector}; name one by {ids}")
         return matches[0]

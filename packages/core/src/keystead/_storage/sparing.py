@@ -38,8 +38,25 @@ def with_place(version: Version, there: Version) -> Version:
     return attrs.evolve(version, **{name: getattr(there, name) for name in names})
 
 
+def _deleted_by_version(key: KeyRecord, other: KeyRecord) -> KeyRecord:
+    """Like a destroy, a deletion does not reach the versions that its store never saw."""
+    known = {version.uid for version in key.versions}
+    unseen = [v for v in other.versions if v.original not in known]
+    outdated = key.recoveries.get(DELETED, 0) < other.recoveries.get(DELETED, 0)
+    related = len(unseen) < len(other.versions)
+    if not key.deleted or other.deleted or (related and outdated):
+        return key
+    if all(version.destroyed or version.deleted for version in unseen):
+        return key
+    versions = (v if v.deleted else set_aside.deleted_version(v, key.deleted) for v in key.versions)
+    key = attrs.evolve(key, deleted=None, versions=tuple(versions))
+    # A later key of the same name takes on none of its settings.
+    return key if related else attrs.evolve(key, written=0.0, disabled=False, recoveries={})
+
+
 def merged(ours: KeyRecord, theirs: KeyRecord) -> tuple[KeyRecord, list[str]]:
     """With all of our secrets. Also says what our protection has kept from being deleted."""
+    ours, theirs = _deleted_by_version(ours, theirs), _deleted_by_version(theirs, ours)
     held = {version.uid: version for version in ours.versions}
     brought = {v.uid: v for v in theirs.versions if not (v.is_copy and v.original in held)}
     key = merging.merge_keys(ours, attrs.evolve(theirs, versions=tuple(brought.values())))

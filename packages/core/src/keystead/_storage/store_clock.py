@@ -21,12 +21,20 @@ _AFTER_A_REBOOT = 86_400.0
 @functools.cache
 def _boot() -> str:
     with contextlib.suppress(OSError):
-        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot} {os.uname().nodename}"  # a container may have an uptime of its own
     return os.urandom(16).hex()
 
 
 def _uptime() -> float:
+    # Tools that fake a process's time shift its other clocks too, and leave this file alone.
+    with contextlib.suppress(OSError, ValueError):
+        return float(Path("/proc/uptime").read_text().partition(" ")[0])
     return time.clock_gettime(time.CLOCK_BOOTTIME)
+
+
+def _is_this_boot(last: Clock) -> bool:
+    return last.boot == _boot() and last.uptime <= _uptime()
 
 
 class StoreClock:
@@ -38,7 +46,7 @@ class StoreClock:
         """Also writes the reading down, unless this host has done so lately."""
         last: Clock | None = transaction.get(CLOCK, ONLY)
         elapsed = last.elapsed + self._since(last) if last else 1.0
-        if last is None or last.boot != _boot() or elapsed - last.elapsed > TICK_SECONDS / 10:
+        if last is None or not _is_this_boot(last) or elapsed - last.elapsed > TICK_SECONDS / 10:
             now = Clock(elapsed=elapsed, boot=_boot(), uptime=_uptime(), written=time.time())
             transaction.put(CLOCK, ONLY, now)
         return elapsed
@@ -51,7 +59,7 @@ class StoreClock:
     def _since(self, last: Clock) -> float:
         """Time that has certainly passed since it was written."""
         uptime = _uptime()
-        if last.boot == _boot():
+        if _is_this_boot(last):
             return max(uptime - last.uptime, 0.0)
         if self._first_seen[0] != last:
             self._first_seen = last, uptime

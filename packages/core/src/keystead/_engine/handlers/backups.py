@@ -207,7 +207,10 @@ def finish_restore(
         restoration = restore.check(session, request.revive, dry_run=False)
         tally = restoration.tally
         session.announce(
-            request, keys=tally.keys, identities=tally.identities, revive=request.revive
+            request,
+            keys=tally.keys,
+            identities=tally.identities,
+            revive=sorted(restoration.revive) or None,
         )
         return restoration.run(caller_fields(session.caller.name, "backup"))
     finally:

@@ -10,6 +10,7 @@ import attrs
 
 from keystead._contracts.store import Change
 from keystead._engine import root_rotation
+from keystead._engine.handlers import checks
 from keystead._engine.intents import new_id
 from keystead._engine.mediator import Session
 from keystead._engine.placing import Placed, place
@@ -158,6 +159,8 @@ def _sealed_alike(
 
 @for_admin(RotateRootKey)
 def rotate_root_key(session: Session, request: RotateRootKey) -> str:
+    if request.passphrase is not None:
+        seal.normalized(request.passphrase.decode(errors="surrogateescape"))  # checks its length
     session.announce(request)
     count = root_rotation.rotate(
         session.engine.sealed,
@@ -168,11 +171,11 @@ def rotate_root_key(session: Session, request: RotateRootKey) -> str:
 
 @for_admin(AddRecoveryKey)
 def add_recovery_key(session: Session, request: AddRecoveryKey) -> None:
-    sealed = session.engine.sealed
+    sealed, public_key = session.engine.sealed, checks.small(request.public_key, "the public key")
 
     def add(transaction: Transaction) -> None:
         root: Root = transaction.get(ROOT, ONLY) or Root(audit_key=sealed.root.audit_key())
-        keys = (*(() if request.replace else root.recovery), request.public_key.hex())
+        keys = (*(() if request.replace else root.recovery), public_key.hex())
         if len(keys) > RECOVERY_KEYS:
             raise LimitExceeded(f"a store has at most {RECOVERY_KEYS} recovery keys; replace them")
         transaction.put(ROOT, ONLY, attrs.evolve(root, recovery=keys))
