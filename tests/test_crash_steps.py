@@ -20,10 +20,11 @@ def machine():
         yield machine
 
 
-def crash_after_each_step(machine, prepare, change, finish):
+def crash_after_each_step(machine, prepare, change, finish, config=""):
     """`prepare` gives a key's outputs. Returns the steps, each of which was once the last."""
     token, steps = tokens.SoftHSM(machine.new_folder()).token(), []
-    with machine.daemon(token.toml(), stepping=True).start() as daemon, daemon.connect() as ks:
+    config += token.toml()
+    with machine.daemon(config, stepping=True).start() as daemon, daemon.connect() as ks:
         for count in itertools.count(1):
             key, outputs = prepare(ks, f"k{count}")
             daemon.plan.write_text(str(count))
@@ -50,7 +51,8 @@ def crash_after_each_step(machine, prepare, change, finish):
     return steps
 
 
-def test_a_rotation_on_a_token_is_whole_or_absent_and_leaves_no_orphan(machine):
+@pytest.mark.parametrize("waits", [True, False], ids=["with a wait", "without"])
+def test_a_rotation_on_a_token_is_whole_or_absent_and_leaves_no_orphan(machine, waits):
     rotated = []
 
     def prepare(ks, name):
@@ -61,9 +63,15 @@ def test_a_rotation_on_a_token_is_whole_or_absent_and_leaves_no_orphan(machine):
         versions = [(each.status, each.has_secret) for each in key.info().versions]
         assert versions in ([("valid", True)], [("retained", False), ("valid", True)])
         rotated.append(len(versions) == 2)
+        assert len(key.info().set_aside) == (waits and rotated[-1])
+        if key.info().set_aside:
+            key.recover(1)
+            accept(key.version(1), produce(key.version(1)))
+            key.version(1).retain()
 
-    steps = crash_after_each_step(machine, prepare, lambda key: key.rotate(), finish)
-    assert {"write", "commit", "generate", "destroy"} <= set(steps)
+    config = "" if waits else "[deletion]\nwait = 0\n"
+    steps = crash_after_each_step(machine, prepare, lambda key: key.rotate(), finish, config)
+    assert {"write", "commit", "generate"} <= set(steps) and ("destroy" in steps) != waits
     assert rotated == sorted(rotated) and set(rotated) == {False, True}
 
 

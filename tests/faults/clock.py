@@ -62,9 +62,29 @@ def revoked_in_the_past(daemon, ks):
     key.verify_mac(old, DATA)
 
 
+def set_aside(ks):
+    """Returns a function that brings it all back, since no jump may end a wait."""
+    deleted, narrowed = (ks.create_key(name, "AES-256-GCM") for name in ("deleted", "narrowed"))
+    signer = ks.create_key("signer", "Ed25519")
+    outputs = {key: produce(key) for key in (deleted, narrowed, signer)}
+    deleted.delete()
+    narrowed.configure(operations=["encrypt"])
+    signer.rotate()
+
+    def bring_back():
+        for key, output in outputs.items():
+            (item,) = key.info().set_aside
+            key.recover(item.version)
+            accept(key, output)
+        assert signer.version(1).sign(DATA) == outputs[signer]
+
+    return bring_back
+
+
 def run(seed, short):
     chance, jumps = random.Random(seed), 6 if short else 30
     with Machine() as machine, stocked(machine, chance) as (daemon, ledger), daemon.connect() as ks:
+        bring_back = set_aside(ks)
         ahead_and_back(daemon, ks)
         revoked_in_the_past(daemon, ks)
         daemon.stop()
@@ -83,6 +103,10 @@ def run(seed, short):
                 change(ks)
             ledger.use(ks)
             ledger.check(ks)
+        daemon.control.clock_offset = 30 * YEAR
+        daemon.kill()
+        daemon.start()  # which erases whatever it takes to be past its wait
+        bring_back()
         daemon.control.clock_offset = 0
         ledger.check(ks, everything=True)
         assert "failed with" not in daemon.log() and "held up" not in daemon.log(), daemon.log()

@@ -1,4 +1,4 @@
-"""A process that has imported Keystead, and forks daemons: a restart then takes milliseconds.
+"""A process that has imported Keystead, and forks commands: a restart then takes milliseconds.
 
 It answers each line of JSON on its input with one on its output, and ends with its input.
 """
@@ -19,12 +19,14 @@ from keystead._audit.writer import AuditLog
 from keystead._builtin.sqlite import SqliteStore
 from keystead._contracts.provider import Provider
 from keystead._host import process
+from keystead._storage import seal, store_clock
 from keystead_cli import main as command
 
 PRELOADED = [
     *("keystead._host.daemon", "keystead._builtin.kv_descriptor", "importlib.metadata"),
     *("keystead_openssl", "keystead_pkcs11._provider", "keystead_unixsocket._server"),
     *("keystead_cli._root", "keystead_cli._commands.service"),
+    *("keystead._host.repair", "keystead._formats.recovery_keys", "keystead_openssl._asymmetric"),
 ]
 CAPABILITIES_VERSION = 0x20080522
 
@@ -61,11 +63,13 @@ def become_daemon(launcher, env, arguments, log, control, plan):
         for descriptor, file in enumerate((nothing, output, output)):
             os.dup2(file.fileno(), descriptor)
         libc.shim_attach(shared.fileno())
+    uptime = store_clock._uptime  # from /proc, which the shim leaves alone
+    store_clock._uptime = lambda: uptime() + libc.shim_slept()
     os.environ.clear()
     os.environ.update(env)
     if plan:
         die_after_steps(Path(plan))
-    sys.argv = ["keystead", "serve", *arguments]
+    sys.argv = ["keystead", *arguments]
     command()
 
 
@@ -91,6 +95,7 @@ def exit_status(pid):
 if __name__ == "__main__":
     for module in PRELOADED:
         importlib.import_module(module)
+    seal._COST.update(memory_kib=64, iterations=1)  # or most faults would fall into stretching
     gc.freeze()
     for order in map(json.loads, sys.stdin):
         print(json.dumps(exit_status(order) if isinstance(order, int) else fork(order)), flush=True)

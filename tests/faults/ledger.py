@@ -39,11 +39,15 @@ def objects_on(token):
 
 
 def objects_of(ks):
-    """How many it should hold."""
-    versions = ((info.name, version) for info in ks.keys() for version in info.versions)
-    return collections.Counter(
-        name for name, v in versions if v.provider == "hsm" and v.has_secret and "/" not in name
-    )
+    """How many it should hold: those in use, and those that are set aside there."""
+    count = collections.Counter()
+    for info in (each for each in ks.keys() if each.origin == "stored"):
+        aside = {each.version for each in info.set_aside if each.what in ("secret", "version")}
+        there = (version for version in info.versions if version.provider == "hsm")
+        count[info.name] += sum(v.has_secret or v.number in aside for v in there)
+        copies = (each for each in info.set_aside if each.what == "copy")
+        count[info.name] += sum("'hsm'" in each.description for each in copies)
+    return +count
 
 
 class Ledger:

@@ -28,7 +28,7 @@ HERE = Path(__file__).parent
 
 class Control(ctypes.Structure):
     _fields_ = (
-        *((name, ctypes.c_int64) for name in ("clock_offset", "error", "calls", "spared")),
+        *((name, ctypes.c_int64) for name in ("clock_offset", "slept", "error", "calls", "spared")),
         ("prefix", ctypes.c_char * 512),
     )
 
@@ -107,6 +107,10 @@ class ForkedDaemon(Daemon):
             self.control = Control.from_buffer(mmap.mmap(file.fileno(), 0))
 
     def spawn(self, *arguments):
+        self.begin("serve", *arguments)
+
+    def begin(self, *arguments):
+        """Start any command in the daemon's place."""
         files = {name: self._folder / name for name in ("log", "control")}
         files["log"].touch()
         order = {"env": self.env, "arguments": arguments, "plan": self.plan, **files}

@@ -18,6 +18,7 @@ enum { WRITE = 1, CREATE = 2, SYNC = 4, REMOVE = 8, KILL = -1 };
 
 static struct control {
     int64_t clock_offset;
+    int64_t slept;  /* seconds that have really passed, as in a suspend */
     int64_t error;  /* an errno, KILL, or 0 for no fault */
     int64_t calls;  /* which kinds of call meet it */
     int64_t spared; /* how many of them go through first */
@@ -31,6 +32,8 @@ static struct control {
 void shim_attach(int descriptor) {
     control = mmap(NULL, sizeof *control, PROT_READ | PROT_WRITE, MAP_SHARED, descriptor, 0);
 }
+
+int shim_slept(void) { return control->slept; }
 
 static int fails(int call, const char *path) {
     int error = control ? control->error : 0;
@@ -82,6 +85,7 @@ int statvfs64(const char *path, struct statvfs64 *disk) {
 
 int clock_gettime(clockid_t clock, struct timespec *now) {
     int result = REAL(clock_gettime)(clock, now);
-    if (control && clock == CLOCK_REALTIME) now->tv_sec += control->clock_offset;
+    if (control && clock == CLOCK_REALTIME) now->tv_sec += control->clock_offset + control->slept;
+    if (control && clock == CLOCK_BOOTTIME) now->tv_sec += control->slept;
     return result;
 }
