@@ -3,6 +3,10 @@ import uuid
 
 import pytest
 
+from keystead._storage import seal
+from support.backups import PASSPHRASE
+from support.clocks import Clocks
+from support.command import InProcess
 from support.daemon import Daemon
 from support.fleet import Fleet
 from support.postgres import Cluster
@@ -39,6 +43,27 @@ def ks(shared_daemon):
 @pytest.fixture
 def name():
     return f"k{uuid.uuid4().hex[:12]}"
+
+
+@pytest.fixture
+def clocks(monkeypatch):
+    return Clocks(monkeypatch)
+
+
+@pytest.fixture
+def cheap_stretching(monkeypatch):
+    """For passphrases that are stretched in this process."""
+    monkeypatch.setitem(seal._COST, "memory_kib", 64)
+    monkeypatch.setitem(seal._COST, "iterations", 1)
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, cheap_stretching):
+    """The command on a new home, run in a folder with a file `data` and a passphrase file `pw`."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "data").write_bytes(b"an order")
+    (tmp_path / "pw").write_text(PASSPHRASE)
+    return InProcess(tmp_path / "home")
 
 
 @pytest.fixture(scope="session")

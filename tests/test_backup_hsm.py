@@ -5,6 +5,7 @@ import pytest
 import keystead
 from support import tokens
 from support.backups import backup, new_stores, open_home, restore
+from support.needs import eventually
 
 DATA = b"an order"
 
@@ -67,14 +68,14 @@ def test_a_move_is_not_undone_and_is_followed_only_where_the_copy_works(new_stor
 
 
 def test_a_key_that_the_backup_has_destroyed_leaves_the_token_too(new_store, token):
-    source, target = new_store(), new_store(token.toml())
+    source, target = new_store(), new_store(token.toml() + '[deletion]\nwait = "2s"')
     key = source.create_key("orders", "AES-256-GCM")
     restore(target, backup(source))
     target.key("orders").migrate("hsm")
     assert len(on_token(token)) == 1
     key.destroy()
     restore(target, backup(source))
-    assert (target.keys(), on_token(token)) == ([], [])
+    eventually(lambda: (target.keys(), on_token(token)) == ([], []))
 
 
 def test_a_token_that_two_stores_bound_keeps_its_keys_under_a_new_name(tmp_path, token):

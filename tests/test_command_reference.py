@@ -11,7 +11,7 @@ from keystead_cli._root import root
 from support.command import InProcess, commands
 
 PAGE = (Path(__file__).parents[1] / "docs/command.md").read_text()
-ROWS = dict(re.findall(r"^\| `([a-z][a-z-]*(?: [a-z]+)?)\b([^`]*)` \|", PAGE, re.M))
+ROWS = dict(re.findall(r"^\| `([a-z][a-z-]*(?: [a-z][a-z-]*)?)\b([^`]*)` \|", PAGE, re.M))
 COMMANDS = dict(commands())
 EXPLAINED_ONCE = {"--json", "--force"}
 # They print a file's content, or run until they are stopped.

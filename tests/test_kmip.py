@@ -27,7 +27,7 @@ def server():
 
 @pytest.fixture(scope="module")
 def appliance_daemon(server):
-    with Daemon(server.table()) as daemon:
+    with Daemon(server.table() + "[deletion]\nwait = 0") as daemon:
         with daemon.start().connect() as ks:
             eventually(lambda: ks.status().providers["appliance"].state == "ready", 60)
         yield daemon
@@ -183,7 +183,7 @@ def test_references_go_through_a_backup_and_work_only_for_their_owner(server, tm
         with pytest.raises(keystead.NotFound, match="no longer holds"):
             target.key("release").sign(b"data")
         restore(target, backup(source))
-        assert [key.name for key in target.keys()] == ["next", "orders", "own"]
+        assert [key.name for key in target.keys() if not key.deleted] == ["next", "orders", "own"]
         assert len(before - server.objects()) == 2
 
 

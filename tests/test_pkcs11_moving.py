@@ -1,4 +1,7 @@
-"""Keys that rotate and move into a token while applications go on using them."""
+"""Keys that rotate and move into a token while applications go on using them.
+
+Nothing waits to be erased here; test_pkcs11_undoing.py has that.
+"""
 
 import concurrent.futures
 import threading
@@ -20,7 +23,7 @@ def token(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def shared_daemon(token):
-    with Daemon(token.toml()).start() as daemon:
+    with Daemon(token.toml() + "[deletion]\nwait = 0").start() as daemon:
         yield daemon
 
 

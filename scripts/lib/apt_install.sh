@@ -13,7 +13,7 @@ new_services=
 for package in "$@"; do
     case $package in
     openssh-server) service=ssh ;;
-    postgresql) service=postgresql ;;
+    postgresql | pgbouncer) service=$package ;;
     *) continue ;;
     esac
     "$policy" "$service" start && answer=0 || answer=$?

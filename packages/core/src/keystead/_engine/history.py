@@ -6,6 +6,7 @@ outside the store, names the last one seen. A store that lacks it has lost that 
 
 import contextlib
 import hashlib
+import logging
 import os
 import threading
 import time
@@ -89,6 +90,8 @@ class History:
             problem = "this host has yet to make up for a rollback of the store; try again"
         else:
             self._advance(newest, rollbacks)
+        if problem and problem != self.problem and self._examined:  # at the start it is raised
+            logging.getLogger("keystead").error("%s", problem)
         before, self.problem, self._examined = self.problem, problem, True
         if problem != before:
             self.on_change()

@@ -17,7 +17,16 @@ from keystead._model import names
 from keystead._model.errors import quote
 from keystead._model.reports import RollbackReport
 from keystead._storage import set_aside, timeline
-from keystead._storage.records import IDENTITY, KEY, LOST, STATUSES, Identity, KeyRecord, Lost
+from keystead._storage.records import (
+    IDENTITY,
+    KEY,
+    LOST,
+    STATUSES,
+    TOMBSTONE,
+    Identity,
+    KeyRecord,
+    Lost,
+)
 from keystead._storage.sealed_store import SealedStore, Transaction
 
 Record = dict[str, Any]
@@ -145,13 +154,14 @@ class LostChanges:
                 lost = later if since is None else tag["at"] >= since
             details = record.get("details") or {}
             final = record["action"] == "revoke_identity" or details.get("status") == "revoked"
-            if (lost or (final and tag)) and "into" not in details:
+            # Making a key from another has a second record, under the new key's name.
+            stored = "into" not in details and not str(record["resource"]).startswith("ephemeral:")
+            if stored and (lost or (final and tag)):
                 self._add(record, details, tag, listed=lost)
 
     def _last_write(self) -> float:
-        keys = (
-            max(k.written, *(v.written for v in k.versions)) for _, k in self._sealed.items(KEY)
-        )
+        found = (key for kind in (KEY, TOMBSTONE) for _, key in self._sealed.items(kind))
+        keys = (max(key.written, *(each.written for each in key.versions)) for key in found)
         identities = (each.written for _, each in self._sealed.items(IDENTITY))
         return float(max(max(keys, default=0.0), max(identities, default=0.0)))
 

@@ -123,9 +123,11 @@ class KeyMerger:
             return
         if ours and ours.resource in self._revive and _overlap(ours, tombstone):
             return
-        if ours and (buried := sparing.buried(ours, tombstone)) != ours:
+        buried = ours and self._with_revocations(transaction, outcome, ours, ours, tombstone)
+        if ours and (buried := sparing.buried(buried, tombstone)) != ours:
             left = self._put(transaction, outcome, ours, buried)
-            if left is None or all(version.destroyed for version in _overlap(left, tombstone)):
+            shared = _overlap(left or ours, tombstone)
+            if left is None or (shared and all(version.destroyed for version in shared)):
                 rest = "; only the versions that were added here are left" if left else ""
                 outcome.say(
                     "notes", f"{_named(ours)} was destroyed in the backup, and now is here{rest}"

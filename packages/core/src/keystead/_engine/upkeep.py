@@ -20,7 +20,6 @@ PURGE = "purge"
 
 _SCHEDULE_SECONDS = 0.25
 _DUE_PAGE = 8
-_HISTORY_SECONDS = 1.0
 _ERASED_AT_START = 100
 _RETRY_SECONDS = 5.0
 _STOP_SECONDS = 5.0
@@ -35,7 +34,8 @@ class Upkeep:
         self._due_lock = threading.Lock()
         self._next_due = 0.0
         self._waits_changed = threading.Event()
-        self._next_sweep = self._next_history = 0.0
+        self._next_sweep = 0.0
+        self._unchecked = False
         engine.directory.listeners.append(self._changed)
 
     def start(self) -> None:
@@ -84,14 +84,13 @@ class Upkeep:
         engine.strangers.tick()
 
     def _watch(self) -> None:
-        """The history is looked at unprompted too: behind a pooler, a failover makes no noise."""
         engine = self._engine
-        changed = engine.directory.poll()
-        if changed or engine.history.problem or time.monotonic() >= self._next_history:
-            self._next_history = time.monotonic() + _HISTORY_SECONDS
+        self._unchecked |= engine.directory.poll()
+        if self._unchecked or engine.history.problem or engine.sealed.locked_out:
             if engine.sealed.locked_out:
                 engine.sealed.follow_root()
             engine.watch_history()
+            self._unchecked = False
 
     def _erase(self) -> None:
         """The store is read only when a wait may have ended."""

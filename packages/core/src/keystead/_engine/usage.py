@@ -1,7 +1,10 @@
 """Counting encryptions, by blocks that are reserved in the store before they are used."""
 
+import functools
 import logging
 import threading
+from collections.abc import Callable
+from concurrent.futures import Future
 
 from keystead._engine.directory import Directory
 from keystead._engine.kms import KeyService
@@ -18,6 +21,7 @@ OVERDRAFT = 2**24
 """What one process may encrypt under one version while the store cannot be written."""
 
 _VERSIONS = 65_536
+_PATIENCE_SECONDS = 0.5
 _log = logging.getLogger("keystead")
 
 
@@ -28,6 +32,23 @@ class _Allowance:
         self.lock = threading.Lock()
         self.left = self.owed = 0
         self.block = FIRST_BLOCK
+
+
+def _promptly(reserve: Callable[[], int]) -> int:
+    """A commit can wait long for a standby. One that ends after all only counts too many."""
+    outcome = Future[int]()
+
+    def run() -> None:
+        try:
+            outcome.set_result(reserve())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, name="keystead counting", daemon=True).start()
+    try:
+        return outcome.result(_PATIENCE_SECONDS)
+    except TimeoutError:
+        raise Unavailable("the store is slow to commit; check it") from None
 
 
 class UsageCounter:
@@ -53,11 +74,11 @@ class UsageCounter:
             self._rotate(view, version)
 
     def _reserve(self, version: Version, allowance: _Allowance, count: int) -> int:
-        block = max(allowance.block, count)
+        block, owed = max(allowance.block, count), allowance.owed
 
         def add(transaction: Transaction) -> int:
             usage = transaction.get(USAGE, version.uid) or Usage(reserved=0)
-            reserved: int = usage.reserved + allowance.owed + block
+            reserved: int = usage.reserved + owed + block
             if reserved > limits.ENCRYPTIONS:
                 raise LimitExceeded(
                     f"version {version.number} has encrypted as many messages as is safe; use a "
@@ -69,7 +90,9 @@ class UsageCounter:
         try:
             if self._directory.outage:
                 raise Unavailable(self._directory.outage)
-            reserved, allowance.owed = self._sealed.update(add), 0
+            update = functools.partial(self._sealed.update, add)
+            patient = not self._sealed.store.shared or owed + block > OVERDRAFT
+            reserved, allowance.owed = update() if patient else _promptly(update), 0
         except (Unavailable, StoreError):
             if allowance.owed + block > OVERDRAFT:
                 raise

@@ -8,7 +8,6 @@ from pathlib import Path
 from keystead._config.config import load_config
 from keystead._config.places import ConfigPath
 from keystead._contracts.store import Change, Record, Store
-from keystead._engine.history import History
 from keystead._host import starting
 from keystead._model.errors import AlreadyExists, StoreError, quote
 from keystead._storage import records, seal
@@ -85,7 +84,7 @@ def copy_store(
         starting.claim(before, old, "keystead store copy", create=False)
         root = starting.unlock(before, old, providers, passphrase, create=False)
         stack.callback(root.close)
-        History(before, SealedStore(old, root)).check()
+        SealedStore(old, root)  # which gives `root` the previous key, if a rotation was cut short
         new = stack.enter_context(contextlib.closing(starting.create_store(settings)))
         starting.claim(settings, new, "keystead store copy", create=True)
         new.open(create=True)

@@ -1,0 +1,272 @@
+"""A restore erases nothing, can be tried first, and brings back only what it is asked to."""
+
+import io
+import re
+from pathlib import Path
+
+import pytest
+
+import keystead
+from support.backups import PASSPHRASE, backup, new_stores, open_home, restore
+
+DATA = b"an order"
+SECRET = b"s" * 32
+
+
+@pytest.fixture
+def new_store(tmp_path, cheap_stretching):
+    with new_stores(tmp_path) as new_store:
+        yield new_store
+
+
+@pytest.fixture
+def twins(new_store):
+    """Two stores with the same key `k`, and a box under its first version."""
+    one, other = new_store(), new_store()
+    box = one.create_key("k", "AES-256-GCM").encrypt(DATA)
+    one.key("k").rotate()
+    restore(other, backup(one))
+    return one, other, box
+
+
+def restore_with(ks, content, **options):
+    return ks.restore(io.BytesIO(content), passphrase=PASSPHRASE, **options)
+
+
+ENDINGS = {
+    "destroyed": lambda key: key.destroy(),
+    "deleted": lambda key: key.delete(),
+    "version destroyed": lambda key: key.version(1).destroy(),
+    "version deleted": lambda key: key.version(1).delete(),
+    "narrowed": lambda key: key.configure(operations=["encrypt"]),
+}
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_what_the_other_store_ended_is_only_set_aside_and_stays_recovered(twins, ending):
+    one, other, box = twins
+    ENDINGS[ending](one.key("k"))
+    content, before = backup(one), other.keys()
+    plan = restore_with(other, content, dry_run=True)
+    assert other.keys() == before
+    report = restore(other, content)
+    assert (plan.changed, len(plan.set_aside)) == (report.changed, 1) == (1, 1)
+    assert "keystead key recover k" in plan.set_aside[0] and plan.set_aside[0] in report.notes
+    with pytest.raises(keystead.Error):
+        other.key("k").decrypt(box)
+    assert restore(other, content).changed == 0
+    other.key("k").recover()
+    assert restore(other, content).changed == 0
+    assert other.key("k").decrypt(box) == DATA
+
+
+@pytest.mark.parametrize("ending", ["deleted", "version destroyed", "version deleted"])
+def test_a_protected_key_keeps_what_the_other_store_ended(twins, ending):
+    one, other, box = twins
+    other.key("k").configure(protected=True)
+    ENDINGS[ending](one.key("k"))
+    one.create_key("later", "HS256")
+    for _ in range(2):
+        assert "is protected here" in restore(other, backup(one)).notes[0]
+        assert other.key("k").decrypt(box) == DATA
+    assert [(key.protected, key.set_aside) for key in other.keys()] == [(True, []), (False, [])]
+
+
+def test_a_signing_secret_that_the_other_store_erased_is_kept_here(new_store):
+    one, other = new_store("[deletion]\nwait = 0"), new_store()
+    signature = one.create_key("k", "Ed25519").sign(DATA)
+    restore(other, backup(one))
+    one.key("k").rotate()
+    restore(other, backup(one))
+    other.key("k").recover(1)
+    restore(other, backup(one))
+    restore(one, backup(other))
+    assert other.key("k").version(1).sign(DATA) == signature
+    assert [v.status for v in one.key("k").info().versions] == ["retained", "valid"]
+
+
+def test_what_is_set_aside_is_in_backups_and_its_wait_begins_again(tmp_path, clocks, new_store):
+    source = new_store('[deletion]\nwait = "1d"')
+    tag = source.create_key("deleted", "HS256").mac(DATA)
+    signature = source.create_key("rotated", "Ed25519").sign(DATA)
+    old = backup(source)
+    source.key("deleted").delete()
+    source.key("rotated").rotate()
+    source.create_key("disabled", "HS256").disable()
+    new = backup(source)
+    source.close()
+    clocks.wait(days=100)
+    with open_home(tmp_path / "target", "") as ks:
+        restore(ks, new)
+        assert restore(ks, old).changed == 0
+    clocks.wait(days=29)
+    with open_home(tmp_path / "target", "") as ks:
+        assert ks.key("disabled").info().disabled
+        ks.key("deleted").recover()
+        ks.key("rotated").recover(1)
+        assert ks.key("deleted").mac(DATA) == tag
+        assert ks.key("rotated").version(1).sign(DATA) == signature
+
+
+@pytest.mark.parametrize("newest_first", [False, True])
+def test_the_end_of_a_key_does_not_reach_a_later_one_of_its_name(new_store, newest_first):
+    source, target = new_store(), new_store()
+    source.create_identity("bob")
+    source.create_key("k", "AES-256-GCM").grant("bob", ["decrypt"])
+    source.key("k").delete()
+    backups = [backup(source)]
+    source.key("k").destroy()
+    box = source.create_key("k", "AES-256-GCM").encrypt(DATA)
+    backups.append(backup(source))
+    for content in backups[:: -1 if newest_first else 1]:
+        restore(target, content)
+    assert target.key("k").version(1).decrypt(box) == DATA
+    assert (target.key("k").info().deleted, target.key("k").info().grants) == (False, {})
+
+
+@pytest.mark.parametrize("then", ["", "destroy version", "destroy key", "another name"])
+def test_a_secret_that_two_stores_imported_stays_revoked_in_both(new_store, then):
+    one, other = new_store(), new_store()
+    name = "elsewhere" if then == "another name" else "k"
+    tag = one.import_key("k", SECRET, "HS256").mac(DATA)
+    other.import_key(name, SECRET, "HS256")
+    one.key("k").version(1).revoke()
+    if then.startswith("destroy"):
+        (one.key("k") if then == "destroy key" else one.key("k").version(1)).destroy()
+    ours, theirs = backup(one), backup(other)
+    assert "was revoked here" in " ".join(restore(one, theirs).notes)
+    restore(other, ours)
+    for store in (one, other) if then != "another name" else (one,):
+        with pytest.raises(keystead.InvalidSignature):
+            store.key(name).verify_mac(tag, DATA)
+
+
+def test_a_key_pair_that_two_stores_imported_stays_revoked_but_not_for_other_owners(new_store):
+    one, other = new_store(), new_store()
+    private = one.create_key("k", "Ed25519", exportable=True).export()
+    other.create_identity("bob")
+    signature = other.import_key("k", private, exportable=True).sign(DATA)
+    other.import_key("bob:k", private)
+    one.key("k").version(1).revoke()
+    restore(one, backup(other))
+    with pytest.raises(keystead.InvalidSignature):
+        one.key("k").verify(signature, DATA)
+    assert one.key("bob:k").sign(DATA) == signature
+
+
+def test_a_dry_run_lists_what_would_be_added_and_refused(twins):
+    one, other, _ = twins
+    one.create_identity("alice")
+    one.create_key("alice:new", "HS256")
+    one.create_key("clash", "HS256")
+    other.create_key("clash", "Ed25519")
+    one.key("k").rotate()
+    plan = restore_with(other, backup(one), dry_run=True)
+    assert sorted(plan.added) == [
+        "the identity 'alice'",
+        "the key 'alice:new'",
+        "version 3 of the key 'k'",
+    ]
+    assert ["'clash' was left alone" in each for each in plan.refused] == [True]
+    other.key("k").configure(protected=True)
+    one.key("k").destroy()
+    assert "the whole restore" in restore_with(other, backup(one), dry_run=True).refused[0]
+    assert other.identities() == []
+
+
+def test_a_dry_run_sets_up_no_store(command):
+    command("key", "create", "k", "-a", "HS256")
+    command("backup", "file", "--passphrase-file", "pw")
+    elsewhere = command.with_env(KEYSTEAD_HOME="elsewhere")
+    assert (
+        "the key 'k'" in elsewhere("restore", "file", "--passphrase-file", "pw", "--dry-run").stdout
+    )
+    assert not Path("elsewhere").exists()
+
+
+@pytest.mark.parametrize("ending", list(ENDINGS)[:4])
+def test_revive_brings_back_the_named_key_with_its_last_rights_and_revocations(twins, ending):
+    one, other, box = twins
+    key = one.key("k")
+    one.create_identity("bob")
+    key.grant("bob", ["decrypt"])
+    one.create_key("unnamed", "HS256")
+    late, old = key.encrypt(DATA), backup(one)
+    key.withdraw("bob")
+    key.version(2).revoke()
+    ENDINGS[ending](key)
+    one.key("unnamed").destroy()
+    ended = backup(one)
+    restore(one, old)
+    with pytest.raises(keystead.Error):
+        one.key("k").decrypt(box)
+    with pytest.raises(keystead.NotFound, match="does not hold a key 'kk'"):
+        restore_with(one, old, revive=["k", "kk"])
+    restore_with(one, old, revive=["k"])
+    restore(one, ended)
+    restore(other, ended)
+    restore(other, backup(one))
+    for store in (one, other):
+        key = store.key("k")
+        assert (key.decrypt(box), key.info().grants, len(store.keys())) == (DATA, {}, 1)
+        with pytest.raises(keystead.DecryptionFailed):
+            key.decrypt(late)
+    assert one.key("k").rotate().number > 3
+
+
+def test_revive_brings_back_a_signing_secret_that_was_erased(new_store):
+    store = new_store("[deletion]\nwait = 0")
+    signature, old = store.create_key("ssh", "Ed25519").sign(DATA), backup(store)
+    store.key("ssh").rotate()
+    with pytest.raises(keystead.InvalidState, match="--revive"):
+        store.key("ssh").recover(1)
+    restore_with(store, old, revive=["ssh"])
+    assert store.key("ssh").version(1).sign(DATA) == signature
+
+
+DAMAGE = {
+    "cut": lambda store: store.write_bytes(store.read_bytes()[:3000]),
+    "empty": lambda store: store.write_bytes(b""),
+    "overwritten": lambda store: store.write_bytes(b"x" * 9000),
+    "gone": lambda store: store.unlink(),
+    "without its seal": lambda store: store.with_name("seal.key").unlink(),
+}
+
+
+@pytest.mark.parametrize("damage", DAMAGE)
+def test_a_damaged_store_is_replaced_and_what_was_revoked_since_stays_so(command, damage):
+    command("encrypt", "k", "data", "-o", "box", "--create")
+    token = command("identity", "create", "bob").stdout.strip()
+    command("backup", "file", "--passphrase-file", "pw")
+    command("identity", "revoke", "bob")
+    command("key", "rotate", "k")
+    replace = "restore", "file", "--replace-store", "--passphrase-file"
+    assert "is not damaged" in command.refuses(*replace, "pw")
+    DAMAGE[damage](store := command.home / "store.db")
+    remains = store.read_bytes() if store.exists() else None
+    if damage != "without its seal":
+        for attempt in (["key", "list"], ["restore", "file", "--passphrase-file", "pw"]):
+            assert "--replace-store" in command.refuses(*attempt)
+    assert "passphrase" in command.refuses(*replace, "data")
+    assert (store.read_bytes() if store.exists() else None) == remains
+
+    said = command(*replace, "pw").stderr
+    assert re.findall(r"lost since the backup: \S+ (\w+)", said) == [
+        "revoke_identity",
+        "rotate_key",
+    ]
+    assert command("decrypt", "k", "box", "-o", "-").stdout_bytes == DATA
+    assert "revoked" in command.with_env(KEYSTEAD_TOKEN=token).refuses("whoami")
+    assert command.json("key", "rotate", "k")["number"] == 3
+    command("audit", "verify")
+    kept = [file.read_bytes() for file in command.home.glob("store.db.damaged-*Z")]
+    assert kept == [remains] * (remains is not None)
+    assert list(command.home.glob("audit/replaced-*/*.jsonl"))
+
+
+def test_the_audit_log_verifies_after_a_lost_store_was_set_up_again(command):
+    command("key", "create", "k", "-a", "HS256")
+    (command.home / "store.db").unlink()
+    assert "earlier store's audit log" in command("init").stderr
+    command("key", "create", "k", "-a", "HS256")
+    command("audit", "verify")
