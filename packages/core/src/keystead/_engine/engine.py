@@ -19,7 +19,6 @@ from keystead._engine.history import History
 from keystead._engine.intents import Intents
 from keystead._engine.kms import KeyService
 from keystead._engine.locks import outside
-from keystead._engine.lost_changes import LostChanges
 from keystead._engine.mediator import Session
 from keystead._engine.router import Router
 from keystead._engine.slots import RESOURCE_PREFIX, Slots
@@ -99,6 +98,8 @@ class Engine:
 
     def watch_history(self) -> None:
         def make_up(since: int) -> None:
+            from keystead._engine.lost_changes import LostChanges
+
             ids = {self.history.store_id}
             report = LostChanges(self.sealed, self.config.audit_folder, ids, since).make_up(
                 self.kms

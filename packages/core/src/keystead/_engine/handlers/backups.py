@@ -4,6 +4,7 @@ import contextlib
 import os
 import tempfile
 from collections.abc import Generator, Iterator
+from typing import TYPE_CHECKING
 
 import attrs
 
@@ -11,7 +12,6 @@ from keystead._audit.writer import caller_fields
 from keystead._engine.backup_report import Tally
 from keystead._engine.data_manager import Context
 from keystead._engine.mediator import Session
-from keystead._engine.restoring import Restoration
 from keystead._engine.routes import for_admin, on_context
 from keystead._model import limits, names
 from keystead._model.errors import InvalidState, LimitExceeded, Unavailable, quote, remedy
@@ -22,6 +22,9 @@ from keystead._requests import administration as requests
 from keystead._storage import backup_lines, seal
 from keystead._storage.backup_file import HEADER_BYTES, BackupCipher
 from keystead._storage.records import IDENTITY, KEY, SLOT_KEY, KeyRecord
+
+if TYPE_CHECKING:
+    from keystead._engine.restoring import Restoration
 
 BACKUP_BYTES = 16 * 1024 * limits.MIB
 _PART_BYTES = limits.MIB
@@ -124,7 +127,9 @@ class RestoreContext(Context):
             self._spool.write(data[missing:])
             self._spool.flush()
 
-    def check(self, session: Session, revive: list[str] | None, *, dry_run: bool) -> Restoration:
+    def check(self, session: Session, revive: list[str] | None, *, dry_run: bool) -> "Restoration":
+        from keystead._engine.restoring import Restoration
+
         resources = {
             f"{owner or ADMIN}:{name}" for owner, name in map(names.split_name, revive or ())
         }
