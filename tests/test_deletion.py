@@ -1,6 +1,5 @@
-"""Disabling, deleting and recovering, and the wait after which a secret is erased."""
+"""Disabling, deleting and recovering."""
 
-import ast
 import shlex
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
@@ -10,8 +9,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ed25519, rsa
 
 import keystead
-from support.backups import open_home
-from support.needs import eventually
+from support.backups import aside, open_home
 
 DATA = b"an order"
 
@@ -24,10 +22,6 @@ def home(tmp_path):
 def pem(private_key):
     how = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
     return private_key.private_bytes(*how, serialization.NoEncryption())
-
-
-def aside(key):
-    return [(item.what, item.version) for item in key.info().set_aside]
 
 
 def undo(command, done):
@@ -163,7 +157,7 @@ def test_an_rsa_key_that_was_narrowed_to_signing_reads_its_old_ciphertexts_again
     box = key.encrypt(DATA)
     key.rotate()
     key.configure(operations=["sign", "verify"])
-    assert aside(key) == [("operations", None), ("secret", 1)]
+    assert aside(key) == [("operations", None)]
     key.recover()
     assert (key.decrypt(box), aside(key)) == (DATA, [])
 
@@ -189,91 +183,6 @@ def set_things_aside(ks):
 def counts(home):
     with home() as ks:
         return sum(len(key.set_aside) for key in ks.keys())
-
-
-def test_what_is_set_aside_is_erased_when_its_wait_is_over_and_both_are_audited(home, clocks):
-    with home() as ks:
-        set_things_aside(ks)
-    clocks.wait(days=29.9)
-    assert counts(home) == 4
-    clocks.wait(days=0.2)
-    with home() as ks:
-        assert [(key.name, key.set_aside) for key in ks.keys()] == [
-            (name, []) for name in ("narrowed", "rotated", "trimmed")
-        ]
-        for name, version in (("narrowed", None), ("rotated", 1), ("trimmed", 1)):
-            with pytest.raises(keystead.InvalidState):
-                ks.key(name).recover(version)
-        assert ks.key("trimmed").info().versions[0].destroyed
-        ks.create_key("deleted", "HS256")
-        for action in ("set_aside", "erase"):
-            records = [each for each in ks.audit(identity="keystead") if each["action"] == action]
-            whats = sorted(each["details"]["what"] for each in records)
-            assert whats == ["key", "operations", "secret", "version"]
-
-
-@pytest.mark.parametrize("rebooted", [False, True])
-@pytest.mark.parametrize(("before", "after"), [(0, 3650), (-3650, 3650), (3650, -3650)])
-def test_no_jump_of_the_clock_ends_a_wait(home, clocks, before, after, rebooted):
-    clocks.jump(days=before)
-    with home() as ks:
-        set_things_aside(ks)
-    clocks.jump(days=after)
-    if rebooted:
-        clocks.reboot()
-    clocks.wait(days=20)
-    assert counts(home) == 4
-
-
-def test_the_wait_goes_on_across_reboots_and_a_shorter_setting_does_not_cut_it(home, clocks):
-    with home() as ks:
-        set_things_aside(ks)
-    for day in range(1, 32):
-        clocks.reboot()
-        clocks.wait(days=0.99)
-        with home("[deletion]\nwait = 0") as ks:
-            assert ("deleted" in [key.name for key in ks.keys()]) == (day <= 30)
-
-
-def test_a_daemon_erases_unasked(make_daemon):
-    with make_daemon('[deletion]\nwait = "1s"').start().connect() as ks:
-        assert ks.create_key("k", "HS256").delete().until
-        eventually(lambda: ks.keys() == [])
-
-
-def test_with_no_wait_nothing_is_kept(home):
-    with home("[deletion]\nwait = 0") as ks:
-        set_things_aside(ks)
-        assert [(key.deleted, key.set_aside) for key in ks.keys()] == [(False, [])] * 3
-
-
-def test_destroy_is_immediate_even_for_a_deleted_key_unless_a_wait_is_required(command):
-    command("encrypt", "k", "data", "-o", "box", "--create")
-    (command.home / "keystead.toml").write_text("[deletion]\nrequire_wait = true")
-    for which in ([], ["--version", "1"]):
-        assert not command.json("key", "destroy", "k", "--yes", *which)["destroyed"]
-        command.refuses("decrypt", "k", "box", "-o", "-")
-        command("key", "recover", "k")
-        assert command("decrypt", "k", "box", "-o", "-").stdout_bytes == DATA
-    assert "To undo" in command("key", "destroy", "k", "--yes").stdout
-    (command.home / "keystead.toml").unlink()
-    assert command.json("key", "destroy", "k", "--yes")["destroyed"]
-    assert "no key" in command.refuses("key", "recover", "k")
-
-
-@pytest.mark.parametrize(
-    ("setting", "problem"),
-    [
-        ("wait = 30", "no unit"),
-        ('wait = "30"', "no unit"),
-        ('wait = "a month"', "not a length of time"),
-        ("wait = -1", "must be from 0"),
-        ("wait = 0\nrequire_wait = true", "no effect"),
-    ],
-)
-def test_a_wait_that_could_be_misread_is_refused(home, setting, problem):
-    with pytest.raises(keystead.ConfigError, match=f"line.*{problem}"):
-        home(f"[deletion]\n{setting}")
 
 
 def test_a_version_that_is_a_public_key_alone_keeps_no_other_from_decrypting(ks, name):
@@ -332,15 +241,43 @@ def test_a_scheduled_rotation_that_fails_is_audited_once(home, clocks):
     assert "failed" in record["reason"] and "not configured" in record["reason"]
 
 
-def test_one_module_writes_keys_and_dooms_objects():
-    def writes(node):
-        if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Attribute):
-            return False
-        owner, first = ast.unparse(node.func.value), node.args and ast.unparse(node.args[0])
-        stored = node.func.attr == "put" and first.endswith(("KEY", "INTENT"))
-        return stored or (node.func.attr == "put_key" and not owner.endswith("eraser"))
+def public_pem():
+    public = rsa.generate_private_key(65537, 2048).public_key()
+    return public.public_bytes(
+        serialization.Encoding.PEM, serialization.PublicFormat.SubjectPublicKeyInfo
+    )
 
-    files = Path(keystead.__file__).parent.rglob("*.py")
-    found = {f.name for f in files if any(map(writes, ast.walk(ast.parse(f.read_text()))))}
-    # The other two are its means: the store's indexes, and objects that never had an owner.
-    assert found == {"erasure.py", "sealed_store.py", "intents.py"}
+
+@pytest.mark.parametrize("named", [None, 2])
+@pytest.mark.parametrize("half", ["public", "private"])
+def test_undoing_a_deletion_lets_no_retained_version_take_over(ks, name, half, named):
+    key, private = ks.create_key(name, "RSA-2048"), pem(rsa.generate_private_key(65537, 2048))
+    key.import_version(public_pem() if half == "public" else private, retained=True)
+    before = key.info().versions
+    key.version(2).delete()
+    key.recover(named)
+    assert key.info().versions == before
+    assert key.version(1).decrypt(key.encrypt(DATA)) == DATA
+
+
+def test_undoing_a_deletion_leaves_an_expired_version_expired(ks, name):
+    key = ks.create_key(name, "AES-256-GCM")
+    box = key.encrypt(DATA)
+    key.rotate()
+    key.version(1).expire()
+    key.version(1).delete()
+    key.recover()
+    assert (key.info().versions[0].status, aside(key)) == ("expired", [])
+    key.recover(1)
+    assert key.decrypt(box) == DATA
+
+
+def test_revoking_a_version_revokes_every_version_with_its_secret(ks, name):
+    key = ks.import_key(name, bytes(32), "HS256")
+    tag = key.mac(DATA)
+    key.rotate()
+    key.import_version(bytes(32))
+    key.version(1).revoke()
+    assert [each.status for each in key.info().versions[:3]] == ["revoked", "retained", "revoked"]
+    with pytest.raises(keystead.InvalidSignature):
+        key.verify_mac(tag, DATA)

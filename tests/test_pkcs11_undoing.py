@@ -7,8 +7,9 @@ import os
 import pytest
 
 import keystead
+from keystead._engine.kms import KeyService
 from support import tokens
-from support.backups import PASSPHRASE, backup, open_home, restore
+from support.backups import PASSPHRASE, backup, copy_online, open_home, restore
 
 DATA = b"an order"
 
@@ -123,3 +124,25 @@ def test_a_slot_goes_back_to_its_previous_object_and_to_its_file(home, tmp_path)
         assert key.mac(DATA) == tag
         key.recover(from_file.version)
         assert key.mac(DATA) == hmac.digest(b"s" * 32, DATA, "sha256")
+
+
+def test_an_object_that_was_being_made_when_the_store_was_copied_is_never_destroyed(
+    home, token, tmp_path, clocks, monkeypatch
+):
+    store, old, create = tmp_path / "home/store.db", tmp_path / "old.db", KeyService.create
+
+    def after_a_copy(*arguments, **options):
+        copy_online(store, old)
+        create(*arguments, **options)
+
+    monkeypatch.setattr(KeyService, "create", after_a_copy)
+    with home() as ks:
+        box, content = ks.create_key("k", "AES-256-GCM", provider="hsm").encrypt(DATA), backup(ks)
+    old.replace(store)
+    keystead.accept_rollback(store.parent)
+    with home() as ks:
+        restore(ks, content)
+    clocks.wait(days=31)
+    with home() as ks:
+        assert ks.key("k").decrypt(box) == DATA
+    assert on_token(token) == 1

@@ -224,6 +224,42 @@ def test_revive_brings_back_a_signing_secret_that_was_erased(new_store):
     assert store.key("ssh").version(1).sign(DATA) == signature
 
 
+def test_revive_sets_an_operation_aside_again_whose_wait_is_over(new_store, tmp_path):
+    with open_home(tmp_path / "hasty", "[deletion]\nwait = 0") as ks:
+        box, content = ks.create_key("k", "AES-256-GCM").encrypt(DATA), backup(ks)
+        ks.key("k").configure(operations=["encrypt"])
+    (tmp_path / "hasty" / "keystead.toml").write_text("")
+    with keystead.open(tmp_path / "hasty") as ks:
+        assert "key recover k" in " ".join(restore_with(ks, content, revive=["k"]).notes)
+        ks.key("k").recover()
+        assert ks.key("k").decrypt(box) == DATA
+
+
+def test_reviving_a_deleted_version_again_changes_nothing(twins):
+    one, _, box = twins
+    one.key("k").version(1).delete()
+    content = backup(one)
+    assert [restore_with(one, content, revive=["k"]).changed for _ in range(2)] == [1, 0]
+    assert one.key("k").decrypt(box) == DATA
+
+
+def test_a_secret_that_both_stores_revoked_does_not_arrive_under_a_third_uid(new_store):
+    one, other, third = new_store(), new_store(), new_store()
+    for store in (one, other, third):
+        tag = store.import_key("k", SECRET, "HS256").mac(DATA)
+    one.key("k").version(1).revoke()
+    content = backup(one)
+    restore(other, backup(third))
+    restore(other, content)
+    restore(one, backup(other))
+    for store in (one, other):
+        assert [v.status for v in store.key("k").info().versions if v.number == 1] == [
+            "revoked"
+        ] * 3
+        with pytest.raises(keystead.InvalidSignature):
+            store.key("k").verify_mac(tag, DATA)
+
+
 DAMAGE = {
     "cut": lambda store: store.write_bytes(store.read_bytes()[:3000]),
     "empty": lambda store: store.write_bytes(b""),
@@ -262,6 +298,56 @@ def test_a_damaged_store_is_replaced_and_what_was_revoked_since_stays_so(command
     kept = [file.read_bytes() for file in command.home.glob("store.db.damaged-*Z")]
     assert kept == [remains] * (remains is not None)
     assert list(command.home.glob("audit/replaced-*/*.jsonl"))
+
+
+REPLACE = "restore", "file", "--replace-store", "--passphrase-file", "pw"
+
+
+def test_a_clock_that_was_ahead_hides_no_change_from_the_new_store(command, clocks):
+    clocks.jump(days=400)
+    command("encrypt", "k", "data", "-o", "box", "--create")
+    clocks.jump(days=-400)
+    command("backup", "file", "--passphrase-file", "pw")
+    command("key", "disable", "k")
+    (command.home / "store.db").unlink()
+    assert "it is disabled" in command(*REPLACE).stderr
+
+
+def test_a_mistyped_passphrase_replaces_no_store(command):
+    command("init", "--passphrase-file", "pw")
+    command.with_env(KEYSTEAD_PASSPHRASE_FILE="pw")("backup", "file", "--passphrase-file", "pw")
+    mistyped = command.with_env(KEYSTEAD_PASSPHRASE_FILE="data")
+    assert "move the store's file away" in mistyped.refuses(*REPLACE)
+    (command.home / "store.db").rename("away.db")
+    mistyped(*REPLACE)
+
+
+def test_a_garbled_seal_key_is_no_dead_end(command):
+    command("key", "create", "k", "-a", "HS256")
+    command("backup", "file", "--passphrase-file", "pw")
+    (command.home / "seal.key").write_text("")
+    assert "move that file away" in command.refuses(*REPLACE)
+    (command.home / "seal.key").rename("away.key")
+    command(*REPLACE)
+    command("key", "show", "k")
+
+
+@pytest.mark.parametrize("replaced", ["store.db", "trial.db"])
+def test_two_stores_in_one_home_each_keep_a_log_that_verifies(command, replaced):
+    Path("trial.toml").write_text(f'[store]\npath = "{command.home}/trial.db"')
+    stores = {"store.db": command, "trial.db": command.with_env(KEYSTEAD_CONFIG="trial.toml")}
+    for name, each in stores.items():
+        each("init")
+        each("identity", "create", "bob")
+        each("key", "create", name, "-a", "HS256")
+    stores[replaced]("backup", "file", "--passphrase-file", "pw")
+    stores[replaced]("identity", "revoke", "bob")
+    (command.home / replaced).unlink()
+    assert "'bob' is revoked" in stores[replaced](*REPLACE).stderr
+    for name, each in stores.items():
+        each("key", "rotate", name)
+        each("audit", "verify")
+        assert ("create_key" in each("audit", "show").stdout) == (name != replaced)
 
 
 def test_the_audit_log_verifies_after_a_lost_store_was_set_up_again(command):

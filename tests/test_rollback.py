@@ -1,6 +1,7 @@
 """A store that went back in time."""
 
 import contextlib
+import io
 import shutil
 
 import pytest
@@ -8,9 +9,12 @@ import pytest
 import keystead
 from compatibility import samples
 from keystead._engine import history
-from support.backups import backup, open_home, restore
+from keystead._engine.kms import KeyService
+from keystead._storage.records import Identity
+from support.backups import PASSPHRASE, backup, copy_online, open_home, restore
 from support.command import Terminal
 from support.daemon import clean_environment
+from support.needs import eventually
 
 DATA = b"an order"
 
@@ -68,7 +72,7 @@ TAKING = {
     "key disabled": lambda ks: ks.key("k").disable(),
     "key deleted": lambda ks: ks.key("k").delete(),
     "key destroyed": lambda ks: ks.key("k").destroy(),
-    "key narrowed": lambda ks: ks.key("k").configure(operations=["encrypt"]),
+    "key narrowed": lambda ks: ks.key("k").configure(operations=["Encrypt "]),
     "minimum raised": raise_the_minimum,
 }
 
@@ -87,6 +91,143 @@ def test_a_right_that_was_taken_away_does_not_come_back(home, change):
     assert not bob_decrypts(home)
     with home.open() as ks:
         assert ks.verify_audit().problem is None
+
+
+@pytest.mark.parametrize("change", TAKING)
+@pytest.mark.parametrize("lost", ["all of the key", "a recovery", "a grant"])
+def test_nor_does_a_backup_from_the_lost_time_give_it_back(tmp_path, home, change, lost):
+    with home.losing() as ks:
+        if lost == "all of the key":
+            ks.key("k").destroy()
+            home.box = ks.create_key("k", "AES-256-GCM").encrypt(DATA)
+        for undone in ("disable", "enable", "delete", "recover") * (lost == "a recovery"):
+            getattr(ks.key("k"), undone)()
+        home.token = ks.reissue_token("bob").token
+        ks.key("k").grant("bob", ["decrypt", "encrypt"])
+        content = backup(ks)
+        TAKING[change](ks)
+    home.accept()
+    with home.open() as ks:
+        later = backup(ks)
+        restore(ks, content)
+        assert restore(ks, content).changed == 0
+    assert not bob_decrypts(home)
+    home.path = tmp_path / "elsewhere"
+    with home.open() as ks:
+        restore(ks, later)
+        restore(ks, content)
+    assert not bob_decrypts(home)
+
+
+UNDOING = {
+    "disable": lambda ks, content: ks.key("new").enable(),
+    "delete": lambda ks, content: ks.key("new").recover(),
+    "destroy": lambda ks, content: ks.restore(
+        io.BytesIO(content), passphrase=PASSPHRASE, revive=["new"]
+    ),
+}
+
+
+@pytest.mark.parametrize("change", UNDOING)
+def test_what_the_operator_gives_back_afterwards_outlasts_every_backup(home, change):
+    with home.losing() as ks:
+        box, content = ks.create_key("new", "AES-256-GCM").encrypt(DATA), backup(ks)
+        getattr(ks.key("new"), change)()
+    home.accept()
+    with home.open() as ks:
+        assert "as before the rollback" in " ".join(restore(ks, content).notes)
+        UNDOING[change](ks, content)
+        for each in (backup(ks), content):
+            restore(ks, each)
+            assert ks.key("new").decrypt(box) == DATA
+
+
+def test_a_token_that_was_replaced_stays_ended_although_its_identity_was_lost(home):
+    with home.losing() as ks:
+        old, early = ks.create_identity("eve").token, backup(ks)
+        new, late = ks.reissue_token("eve").token, backup(ks)
+    home.accept()
+    for content in (early, late):
+        with home.open() as ks:
+            restore(ks, content)
+        with pytest.raises(keystead.AccessDenied):
+            home.open(token=old)
+    home.open(token=new).close()
+
+
+@pytest.mark.parametrize("change", ["identity revoked", "version revoked"])
+def test_a_revocation_that_came_with_a_backup_is_repeated(tmp_path, home, change):
+    with home.open() as ks, open_home(tmp_path / "other", "") as other:
+        restore(other, backup(ks))
+        TAKING[change](other)
+        content = backup(other)
+    with home.losing() as ks:
+        restore(ks, content)
+    assert len(home.accept().repeated) == 1
+    assert not bob_decrypts(home)
+
+
+def test_a_change_is_repeated_although_the_keys_first_version_was_lost(tmp_path, home):
+    with home.open() as ks, open_home(tmp_path / "other", "") as other:
+        other.create_key("m", "HS256")
+        ks.import_key("m", bytes(32), "HS256", number=5)
+        content = backup(other)
+    with home.losing() as ks:
+        restore(ks, content)
+        ks.key("m").version(5).expire()
+        ks.key("m").disable()
+    assert home.accept().repeated == [
+        "the key 'm': it is disabled",
+        "the key 'm': version 5 is expired",
+    ]
+
+
+@pytest.mark.parametrize("change", ["grant withdrawn", "rotated"])
+def test_a_change_that_was_under_way_when_the_store_was_copied_counts_as_lost(
+    home, monkeypatch, change
+):
+    edit, old = KeyService.edit, home.path / "old.db"
+
+    def after_another_change_and_a_copy(kms, *arguments):
+        eve = Identity(name="eve", kek=b"")
+        kms._sealed.update(lambda transaction: transaction.put_identity(eve))
+        copy_online(home.path / "store.db", old)
+        monkeypatch.setattr(KeyService, "edit", edit)
+        return edit(kms, *arguments)
+
+    with home.open() as ks:
+        monkeypatch.setattr(KeyService, "edit", after_another_change_and_a_copy)
+        ks.key("k").rotate() if change == "rotated" else TAKING[change](ks)
+    old.replace(home.path / "store.db")
+    home.accept()
+    assert bob_decrypts(home) == (change == "rotated")
+    with home.open() as ks:
+        assert ks.key("k").rotate().number == 2 + (change == "rotated")
+
+
+def test_a_store_from_before_several_rollbacks_is_accepted_at_once(home):
+    old = (home.path / "store.db").read_bytes()
+    for _ in range(3):
+        with home.losing() as ks:
+            ks.key("k").rotate()
+        home.accept()
+    (home.path / "store.db").write_bytes(old)
+    home.accept()
+    with home.open() as ks:
+        assert ks.key("k").rotate().number == 5
+
+
+def test_a_running_daemon_notices_a_store_that_is_restored_under_it(make_daemon):
+    daemon = make_daemon().start()
+    store, old = daemon.home / "store.db", daemon.home / "old.db"
+    with daemon.connect() as ks:
+        ks.create_identity("bob")
+        copy_online(store, old)
+        ks.revoke_identity("bob")
+        copy_online(old, store)
+        eventually(lambda: "back in time" in daemon.log())
+        with pytest.raises(keystead.Unavailable, match="accept-rollback"):
+            ks.identities()
 
 
 def test_what_was_undone_or_had_failed_is_not_done_again(home):

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import sqlite3
 
 import keystead
 
@@ -36,3 +37,15 @@ def new_stores(folder):
             return stack.enter_context(open_home(home, config))
 
         yield new_store
+
+
+def copy_online(source, target):
+    with (
+        contextlib.closing(sqlite3.connect(source)) as one,
+        contextlib.closing(sqlite3.connect(target)) as other,
+    ):
+        one.backup(other)
+
+
+def aside(key):
+    return [(item.what, item.version) for item in key.info().set_aside]

@@ -69,7 +69,7 @@ def keys_with_a_past(draw):
             set_aside.deleted(made, one.uid, wait),
             set_aside.narrowed(made, made.operations[:1]),
             set_aside.recovered(made),
-            set_aside.with_versions(made, set_aside.recovered_version(one)),
+            set_aside.with_versions(made, set_aside.recovered_version(made, one, "valid")),
             attrs.evolve(made, disabled=True),
             set_aside.enabled(made),
         ]

@@ -14,6 +14,8 @@ from keystead._model.limits import KIB
 BLOCK_BYTES = 64 * KIB  # more than any record
 ARCHIVE = "replaced-"
 """How the folders start that hold the logs of earlier stores."""
+APART = "store-"
+"""The same for stores that found another's log in their audit folder."""
 
 _NAME = re.compile(r"(0|[1-9]\d{0,3})-(\d{8})(?:\.([1-9]\d{0,8}))?\.jsonl", re.ASCII)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from keystead._audit import records
-from keystead._audit.folder import ARCHIVE, BLOCK_BYTES, LogFile, chains, lines, unreadable
+from keystead._audit.folder import APART, ARCHIVE, BLOCK_BYTES, LogFile, chains, lines, unreadable
 from keystead._model.limits import MIB
 
 SEARCH_BYTES = 256 * MIB
@@ -83,7 +83,7 @@ def last_use(
 
 
 def records_of(folder: Path, actions: Container[str]) -> Iterator[dict[str, Any]]:
-    """The allowed records of these actions, oldest first, with those of replaced stores."""
+    """The allowed records of these actions, oldest first, with those of other stores."""
 
     def of_chain(place: Path, chain: list[LogFile]) -> Iterator[tuple[datetime, bytes]]:
         for line in (line for file in chain for line in lines(place / file.name)):
@@ -92,7 +92,7 @@ def records_of(folder: Path, actions: Container[str]) -> Iterator[dict[str, Any]
                 yield moment, line
 
     try:
-        places = [*sorted(folder.glob(f"{ARCHIVE}*")), folder]
+        places = [*folder.glob(f"{ARCHIVE}*"), *folder.glob(f"{APART}*"), folder]
         sources = [of_chain(place, chain) for place in places for chain in chains(place).values()]
         for moment, line in heapq.merge(*sources):
             if (record := records.fields(line)).get("allowed") is True:

@@ -293,7 +293,8 @@ class Key:
         if copies := [each for each in self.info().set_aside if each.what == "copy"]:
             warnings.warn(
                 f"the key {self.name!r} can do less where it is now: {copies[-1].description}, "
-                "is set aside, and will be erased unless it is recovered",
+                f"is set aside{f' with {len(copies) - 1} more' * (len(copies) > 1)}, and will be "
+                "erased unless it is recovered",
                 KeysteadWarning,
                 stacklevel=2,
             )

@@ -1,8 +1,11 @@
 """The parts of the engine, put together. To a transport, this is the `Service`."""
 
 import contextlib
+import os
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
 
+from keystead._audit import sharing
 from keystead._audit.writer import AuditLog, caller_fields, resource_field
 from keystead._client.client import Client
 from keystead._config.config import Config
@@ -29,6 +32,7 @@ from keystead._model.names import SYSTEM
 from keystead._model.reports import RollbackReport, Status
 from keystead._model.telemetry import Telemetry
 from keystead._slots.catalog import Catalog
+from keystead._storage import marks
 from keystead._storage.root_key import RootKey
 from keystead._storage.sealed_store import SealedStore
 
@@ -73,8 +77,9 @@ class Engine:
             self.directory.after_reading = self.history.check
         self.enforcer = Enforcer(config)
         self.data = DataManager(config.limits)
+        self.audit_folder = self._audit_folder()
         self.audit = AuditLog(
-            config.audit_folder, self.sealed.root.audit_key(), config.audit.retention_days
+            self.audit_folder, self.sealed.root.audit_key(), config.audit.retention_days
         )
         self.strangers = Strangers(self.audit)
         self.eraser = Eraser(self.sealed, self.router, self.audit, config.deletion)
@@ -90,6 +95,17 @@ class Engine:
         self.usage = UsageCounter(self.sealed, self.directory, self.kms)
         self.slots = Slots(self, config)
         self.upkeep = Upkeep(self)
+
+    def _audit_folder(self) -> Path:
+        """Records in another store's chain would keep either log from verifying."""
+        config, store_id = self.config, self.history.store_id
+        apart = sharing.folder_apart(config.audit_folder, store_id)
+        if os.path.isdir(apart):
+            return apart
+        others = marks.known_stores(config).keys() - {store_id}
+        shared = others or marks.neighbours(config, self.sealed.store.location)
+        foreign = shared and sharing.is_foreign(config.audit_folder, self.sealed.root.audit_key())
+        return apart if foreign else config.audit_folder
 
     def start(self) -> None:
         """Raises `RolledBack`."""

@@ -151,8 +151,12 @@ class Eraser:
             if isinstance(record, KeyRecord):
                 again = set_aside.with_waits(record, lambda w: self._dated(transaction, _afresh(w)))
                 self._put(transaction, kind, name, again)
-            elif record and record.persistent and (record.holder or record.aside):
+            elif record and record.aside:
                 self.put_object(transaction, name, record)
+            elif record and record.persistent and record.holder:
+                # It was being made. A slot or a backup may own it now, so it is never destroyed.
+                transaction.put(INTENT, name, None)
+                _log.warning("the object %s is left in its backend, as it may be in use", name)
 
         names = [entry.name.split(":", 2)[1:] for entry in self._sealed.scan(BY_WAIT)]
         for kind, name in names + [[INTENT.name, each.name] for each in self._sealed.scan(INTENT)]:
@@ -264,6 +268,8 @@ class Eraser:
             transaction,
             {v.object_id: Intent(home=v.home, algorithm=key.algorithm) for v in dropped},
         )
+        if new and key.withheld and not new.withheld:  # its older secrets may be needless now
+            return self.put_key(transaction, timeline.settled(new, time.time()))
         return new
 
     def _destroyed(self, transaction: Transaction, key: KeyRecord, version: Version) -> Version:
@@ -277,7 +283,13 @@ class Eraser:
         known = fingerprint_of(version, opened) if must_be_known else None
         ended = timeline.advanced(version, "expired")
         return attrs.evolve(
-            ended, secret=None, destroyed=True, deleted=False, aside=None, fingerprint=known
+            ended,
+            secret=None,
+            destroyed=True,
+            deleted=False,
+            was=None,
+            aside=None,
+            fingerprint=known,
         )
 
     # Auditing

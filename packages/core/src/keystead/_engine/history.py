@@ -167,7 +167,9 @@ class History:
                 new = attrs.evolve(old, reached=reached, skip=old.skip + reached - old.reached)
             else:
                 skip = old.skip + (0 if complete else reached - since)
-                new = Rollbacks(accepted=(*old.accepted, since), reached=reached, skip=skip)
+                # The store may also have lost its record of earlier acceptances.
+                again = (since,) * (max(self.mark.accepted - len(old.accepted), 0) + 1)
+                new = Rollbacks(accepted=old.accepted + again, reached=reached, skip=skip)
             transaction.put(ROLLBACKS, ONLY, new)
 
         self._sealed.update(conclude)

@@ -68,22 +68,6 @@ def _present(key: KeyRecord, owner: Identity | None) -> Identity:
     return owner
 
 
-def _stamped(old: KeyRecord | None, new: KeyRecord, now: float) -> KeyRecord:
-    """With the times by which a merge tells the later write. They never step back."""
-
-    def after(written: float) -> float:
-        return max(now, written + 0.001)
-
-    before = {version.uid: version for version in old.versions} if old else {}
-    versions = tuple(
-        each if before.get(each.uid) == each else attrs.evolve(each, written=after(each.written))
-        for each in new.versions
-    )
-    same_settings = old and attrs.evolve(new, versions=old.versions) == old
-    written = new.written if same_settings else after(new.written)
-    return attrs.evolve(new, versions=versions, written=written)
-
-
 class KeyService:
     def __init__(
         self,
@@ -291,7 +275,8 @@ class KeyService:
                 versions.append(version)
             new = attrs.evolve(new, versions=tuple(versions))
         now = time.time()  # not before a new `valid_from`, so that it is recorded as started
-        return self._eraser.put_key(transaction, _stamped(old, timeline.settled(new, now), now))
+        new = timeline.stamped(old, timeline.settled(new, now), now)
+        return self._eraser.put_key(transaction, new)
 
     def rotate(
         self,

@@ -99,7 +99,7 @@ def describe_set_aside(name: str, key: KeyRecord) -> list[SetAside]:
         which = f"version {version.number}" if version else ""
         description = {
             "key": "the whole key",
-            "operations": f"the right to {' and '.join(key.withheld)}",
+            "operations": f"the right to {' and '.join(', '.join(key.withheld).rsplit(', ', 1))}",
             "version": which,
             "secret": f"the signing secret of {which}",
             "copy": f"the copy of {which} in {quote(item.version and item.version.provider)}",

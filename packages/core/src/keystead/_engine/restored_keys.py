@@ -12,7 +12,7 @@ from keystead._engine.erasure import fingerprint_of
 from keystead._engine.naming import describe_set_aside
 from keystead._engine.views import key_spec
 from keystead._model.errors import Error, InvalidState, NotFound, StoreError, quote
-from keystead._storage import merging, set_aside, sparing, timeline
+from keystead._storage import merging, restrictions, set_aside, sparing, timeline
 from keystead._storage.backup_file import BackupCipher
 from keystead._storage.records import KEY, LOST, TOMBSTONE, Binding, KeyRecord, Version
 from keystead._storage.sealed_store import Transaction
@@ -29,6 +29,7 @@ class Outcome:
     """Each with its field in the report of a dry run."""
     changed: list[tuple[str, int]] = attrs.Factory(list)
     """Each resource, with its highest version number."""
+    revoked: list[tuple[str, Version | None]] = attrs.Factory(list)
 
     def say(self, field: str, text: str) -> None:
         self.remarks.append((field, text))
@@ -123,7 +124,7 @@ class KeyMerger:
             return
         if ours and ours.resource in self._revive and _overlap(ours, tombstone):
             return
-        buried = ours and self._with_revocations(transaction, outcome, ours, ours, tombstone)
+        buried = ours and self._with_revocations(outcome, ours, ours, tombstone)
         if ours and (buried := sparing.buried(buried, tombstone)) != ours:
             left = self._put(transaction, outcome, ours, buried)
             shared = _overlap(left or ours, tombstone)
@@ -150,6 +151,8 @@ class KeyMerger:
         resource, engine = given.resource, self._engine
         given = sparing.arriving(given, engine.eraser.settings.seconds)
         given = attrs.evolve(given, versions=tuple(map(self._at_home, given.versions)))
+        lost = transaction.get(LOST, resource)
+        given, taken = restrictions.applied(given, lost.restrictions if lost else ())
         # Read in the transaction, this one also catches a burial that comes after the scan.
         transaction.get(TOMBSTONE, f"{resource}:{given.versions[0].uid}")
         tombstones = dict(engine.sealed.items(TOMBSTONE, f"{resource}:"))
@@ -174,12 +177,17 @@ class KeyMerger:
         key, protected = sparing.merged(base, theirs) if base else (theirs, [])
         for what in protected:
             outcome.say("refused", f"{_named(key)} is protected here, so {what} was not deleted")
-        if reviving and key.deleted:
-            key = set_aside.undeleted(key)
-        key = self._with_revocations(transaction, outcome, key, ours, theirs)
+        if reviving:
+            key = set_aside.undeleted(key) if key.deleted else key
+            key = sparing.with_operations_of(given, key)
+        key = self._with_revocations(outcome, key, ours, theirs)
         key = self._sealed(transaction, self._moved(outcome, key, base), ours, given)
         if key != ours:
+            if reviving:  # a change that was made here, and so later than any restriction
+                key = timeline.stamped(ours, key, time.time())
             new = self._put(transaction, outcome, ours, key)
+            for what in taken if new != ours else ():
+                outcome.say("notes", f"{_named(key)}: {what}, as before the rollback")
             for what in merging.consequences(ours, theirs, new) if ours and new else ():
                 outcome.say("notes", f"{_named(key)} {what}")
 
@@ -190,6 +198,9 @@ class KeyMerger:
         if new == ours:
             return new
         outcome.changed.append((key.resource, key.versions[-1].number))
+        old = {v.uid for v in ours.versions if v.status == "revoked"} if ours else set()
+        revoked = (v for v in key.versions if v.status == "revoked" and v.uid not in old)
+        outcome.revoked += [(key.resource, version) for version in revoked]
         if new and ours:
             had = {version.uid for version in ours.versions if not version.destroyed}
             added = [v for v in new.versions if not (v.uid in had or v.destroyed or v.is_copy)]
@@ -228,8 +239,10 @@ class KeyMerger:
 
         back = sparing.revived([*ended.values(), *filter(None, [ours])], theirs, is_there)
         if not back:
-            if not (ours and ours.deleted):
-                outcome.say("refused", f"the backup has nothing of {_named(theirs)} to revive")
+            if not (ours and (ours.deleted or sparing.with_operations_of(theirs, ours) != ours)):
+                known = (v for key in filter(None, [ours, *ended.values()]) for v in key.versions)
+                why = ", and a revocation is final" * any(v.status == "revoked" for v in known)
+                outcome.say("refused", f"the backup has nothing of {_named(theirs)} to revive{why}")
             return ours, merging.surviving(theirs, ended.values())
         theirs = set_aside.with_versions(theirs, *back.values())
         for name, tombstone in ended.items():  # it has the last settings, and the revocations
@@ -247,34 +260,28 @@ class KeyMerger:
         return ours, theirs
 
     def _with_revocations(
-        self,
-        transaction: Transaction,
-        outcome: Outcome,
-        key: KeyRecord,
-        ours: KeyRecord | None,
-        theirs: KeyRecord,
+        self, outcome: Outcome, key: KeyRecord, ours: KeyRecord | None, theirs: KeyRecord
     ) -> KeyRecord:
         """A secret that one side has revoked is revoked under any uid that the other gave it."""
-        lost = transaction.get(LOST, key.resource)
         held = {version.uid: version for version in ours.versions} if ours else {}
         brought = {version.uid: version for version in theirs.versions}
-        for version in (v for v in key.versions if v.status != "revoked" and not v.is_copy):
-            revoked = bool(lost and version.uid in lost.revoked)
-            if version.uid not in held and self._revoked_here:
-                revoked |= (
-                    key.owner,
-                    self._fingerprint(brought[version.uid]),
-                ) in self._revoked_here
-            elif ours and version.uid not in brought and self._revoked_there:
-                known = self._engine.kms.fingerprint(ours, held[version.uid])
-                revoked |= (key.owner, known) in self._revoked_there
-            if revoked:
+
+        def fingerprint(version: Version) -> str | None:
+            old, new = held.get(version.uid), brought.get(version.uid)
+            known = self._engine.kms.fingerprint(ours, old) if ours and old else None
+            return known or (self._fingerprint(new) if new else None)
+
+        before = {version.uid for version in key.versions if version.status != "revoked"}
+        for version in (v for v in key.versions if v.uid in before and not v.is_copy):
+            elsewhere = self._revoked_there if version.uid in held else self._revoked_here
+            shared = version.uid in held and version.uid in brought
+            if elsewhere and not shared and (key.owner, fingerprint(version)) in elsewhere:
                 key = set_aside.with_versions(key, timeline.advanced(version, "revoked"))
-                if version.uid not in held:
-                    outcome.say(
-                        "refused",
-                        f"version {version.number} of {_named(key)} was revoked here, and stays so",
-                    )
+        key = set_aside.revoked_alike(key, fingerprint)
+        for version in key.versions:
+            if version.status == "revoked" and version.uid in before - held.keys():
+                what = f"version {version.number} of {_named(key)}"
+                outcome.say("refused", f"{what} was revoked here, and stays so")
         return key
 
     def _fingerprint(self, theirs: Version) -> str | None:

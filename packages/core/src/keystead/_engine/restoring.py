@@ -20,11 +20,13 @@ from keystead._storage.records import (
     BY_UID,
     IDENTITY,
     KEY,
+    LOST,
     SLOT_KEY,
     TOMBSTONE,
     USAGE,
     Binding,
     Identity,
+    Lost,
 )
 from keystead._storage.sealed_store import Transaction
 
@@ -61,7 +63,7 @@ class Restoration:
     ) -> None:
         """Reads the whole backup, and raises if any of it is unsound. `read` starts it anew."""
         self._engine, self._read = engine, read
-        self.tally, self.revive = Tally(), revive
+        self.tally, self.revive, self.backup_id = Tally(), revive, cipher.id
         self._keys = KeyMerger(engine, cipher, revive, dry_run)
         self._bindings: dict[str, Binding] = {}
         self._rehearsal = Transaction(engine.sealed) if dry_run else None
@@ -108,11 +110,19 @@ class Restoration:
             if self._rehearsal or field != "added":
                 self.tally.note(text, field if self._rehearsal else "notes")
         self.tally.changed += len(outcome.changed)
-        for resource, number in () if self._rehearsal else outcome.changed:
-            about = tag | ({"number": number} if number else {})
-            engine.audit.write(
-                caller, "restore", resource_field(resource), allowed=True, store=about
-            )
+        if self._rehearsal is None:
+            self._record(caller, tag, outcome)
+
+    def _record(self, caller: bytes, tag: dict[str, object], outcome: Outcome) -> None:
+        """With all that is needed after a rollback: the numbers used, and the revocations."""
+        write = functools.partial(self._engine.audit.write, caller, "restore", allowed=True)
+        for resource, number in outcome.changed:
+            write(resource_field(resource), store=tag | ({"number": number} if number else {}))
+        for resource, version in outcome.revoked:
+            details: dict[str, object] = {"status": "revoked"}
+            details |= {"version": version.number} if version else {}
+            about = tag | ({"version": version.uid} if version else {})
+            write(resource_field(resource), details=details, store=about)
 
     def _merge(
         self, lines: list[Line], transaction: Transaction, outcome: Outcome | None = None
@@ -128,6 +138,8 @@ class Restoration:
                 self._keys.bury(transaction, outcome, name, theirs)
             elif kind is SLOT_KEY and ours is None:
                 self._keys.add_slot_key(transaction, outcome, theirs)
+            elif kind is LOST:
+                transaction.put(kind, name, merging.merge_losses(ours or Lost(), theirs))
             elif ours is None or (kind is USAGE and theirs.reserved > ours.reserved):
                 transaction.put(kind, name, theirs)
         return outcome
@@ -153,6 +165,8 @@ class Restoration:
             outcome.say("added", f"the revocation of the identity {quote(name)}")
         elif ours.token_hash != merged.token_hash and not merged.revoked:
             outcome.say("notes", f"the identity {quote(name)} now has the backup's newer token")
+        if merged.revoked and not (ours and ours.revoked):
+            outcome.revoked.append((f"identity:{name}", None))
         if merged != ours:
             transaction.put_identity(merged)
             outcome.changed.append((f"identity:{name}", 0))

@@ -82,6 +82,8 @@ class Upkeep:
         engine.telemetry.look_for_sdk()
         engine.audit.maintain()
         engine.strangers.tick()
+        if not (engine.directory.watched or engine.embedded):  # SQLite can be restored online
+            engine.history.check()
 
     def _watch(self) -> None:
         engine = self._engine

@@ -105,7 +105,8 @@ class KeyView:
         if len(matches) > 1:
             matches = [each for each in matches if not (each.destroyed or each.deleted)] or matches
         if len(matches) > 1:
-            ids = " or ".join(version.id for version in matches)
+            alike = len({version.id for version in matches}) < len(matches)  # one key pair, twice
+            ids = " or ".join(version.uid if alike else version.id for version in matches)
             raise InvalidArgument(f"a merge left several versions {selector}; name one by {ids}")
         return matches[0]
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import attrs
 
-from keystead._audit import retention
+from keystead._audit import retention, sharing
 from keystead._audit.folder import chains
 from keystead._client.arguments import Passphrase
 from keystead._client.client import Client
@@ -20,7 +20,7 @@ from keystead._config.places import ConfigPath
 from keystead._contracts.store import Store
 from keystead._contracts.transport import Credentials
 from keystead._engine.engine import Engine
-from keystead._engine.lost_changes import LostChanges
+from keystead._engine.lost_changes import LostChanges, place_of_backup
 from keystead._host import starting, unsealing
 from keystead._model.errors import (
     InvalidState,
@@ -128,6 +128,9 @@ def _is_sound(config: Config, passphrase: str | None) -> bool:
                     sealed.unseal(kind, found.name, found.value)
     except PassphraseNeeded:
         raise
+    except seal.WrongPassphrase as error:  # a slip must not replace a sound store
+        step = "if it is lost for good, move the store's file away and run this again"
+        raise StoreError(f"{error}; {step}") from None
     except StoreError:
         return False
     return True
@@ -147,15 +150,20 @@ def _draft_of(config: Config, path: Path) -> Iterator[Config]:
         shutil.rmtree(folder, ignore_errors=True)
 
 
-def _put_in_place(draft: Config, config: Config, path: Path) -> Iterator[str]:
-    """The store goes last, so that this can be run again after a crash."""
+def _hand_over_log(draft: Config, config: Config, others: bool, store_id: str) -> Iterator[str]:
+    """`others`: the log in the audit folder is that of another store."""
     log = config.audit_folder
-    if archived := retention.archive(log):
+    if archived := not others and retention.archive(log):
         yield f"the earlier audit log is in {quote(archived)}, and cannot be verified any more"
     log.mkdir(0o700, parents=True, exist_ok=True)
-    if not chains(log):  # else another store is writing there
-        for file in draft.audit_folder.glob("*.jsonl"):
-            shutil.move(file, log)
+    if chains(log):
+        (log := sharing.folder_apart(log, store_id)).mkdir(0o700)
+    for file in draft.audit_folder.glob("*.jsonl"):
+        shutil.move(file, log)
+
+
+def _put_in_place(draft: Config, path: Path) -> Iterator[str]:
+    """The store goes last, so that this can be run again after a crash."""
     aside = path.with_name(f"{path.name}.damaged-{time.strftime('%Y%m%dT%H%M%SZ', time.gmtime())}")
     while any(os.path.lexists(f"{aside}{suffix}") for suffix in ("", *_SIDE_FILES)):
         aside = aside.with_name(f"{aside.name}+")
@@ -201,6 +209,9 @@ def replace_store(
         _check_replaceable(settings, old, store_passphrase)
         path = Path(os.path.realpath(old.location))
         ids = {id for id, place in marks.known_stores(settings).items() if place == str(path)}
+        log = settings.audit_folder
+        apart = all(sharing.folder_apart(log, id).exists() for id in ids)
+        others = apart and bool(marks.neighbours(settings, old.location))
         try:
             with _draft_of(settings, path) as draft:
                 with starting.parts(draft) as (store, providers, _):
@@ -211,15 +222,19 @@ def replace_store(
                 )
                 with contextlib.closing(engine), _admin(engine) as client:
                     report = client.restore(source, passphrase=passphrase)
-                    changes = LostChanges(engine.sealed, settings.audit_folder, ids, None)
+                    source_id, since = place_of_backup(log, draft.audit_folder) or ("", None)
+                    # Places in the history of one store say nothing of another's.
+                    since = since if ids <= {source_id} else None
+                    changes = LostChanges(engine.sealed, log, ids or {source_id}, since)
                     engine.record_rollback(loss := changes.make_up(engine.kms))
                 if os.path.exists(f"{draft.places.state / path.name}-wal"):
                     raise StoreError(
                         "the new store could not be written out; make room on its disk"
                     )
                 notes = [
-                    f"the new store is sealed by {sealed_by}",
-                    *_put_in_place(draft, settings, path),
+                    f"the new store is sealed by {sealed_by}, and has no recovery key yet",
+                    *_hand_over_log(draft, settings, others, engine.history.store_id),
+                    *_put_in_place(draft, path),
                 ]
         except OSError as error:
             step = remedy(error, "check its folder and the permissions")

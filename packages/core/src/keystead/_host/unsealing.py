@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import os
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -135,8 +134,7 @@ def set_up(
             store.open(create=True)
         else:
             store.open(create=True)  # first, since a seal key without a store looks like a loss
-            if not os.path.lexists(config.seal_key):
-                seal.write_key_file(config.seal_key, replace=False)
+            seal.ensure_key_file(config.seal_key)
             new, described = seal.by_file(root.secret, config.seal_key), str(config.seal_key)
         admin = Identity(name=ADMIN, kek=root.new_kek(ADMIN))
         sealed_admin = SealedStore(store, root).seal(IDENTITY, ADMIN, admin)

@@ -97,6 +97,8 @@ class BackupCipher:
         self._secrets_key = memoryview(self._keys)[KEY_BYTES : 2 * KEY_BYTES]
         checked = start + self._keys[2 * KEY_BYTES :]
         self.header = checked + _checksum(checked)
+        self.id = how.salt[:8].hex()
+        """Names the file in the audit log."""
 
     @classmethod
     def new(cls, passphrase: Buffer) -> "BackupCipher":

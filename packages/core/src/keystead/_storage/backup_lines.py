@@ -17,6 +17,7 @@ from keystead._storage.records import (
     BINDING,
     IDENTITY,
     KEY,
+    LOST,
     SLOT_KEY,
     TOMBSTONE,
     USAGE,
@@ -24,7 +25,7 @@ from keystead._storage.records import (
     Kind,
 )
 
-KINDS = {kind.name: kind for kind in (BINDING, IDENTITY, KEY, SLOT_KEY, TOMBSTONE, USAGE)}
+KINDS = {kind.name: kind for kind in (BINDING, IDENTITY, KEY, LOST, SLOT_KEY, TOMBSTONE, USAGE)}
 
 _LAST_MOMENT = 253_402_300_799  # the end of the year 9999
 _Test = Callable[[Any], bool]
@@ -107,6 +108,9 @@ def _is_sound(line: Line) -> bool:
     if kind is SLOT_KEY:
         whole = _is_a_key(record) and record.deleted and record.owner == names.ADMIN
         return bool(whole and name == f"{record.name}:{record.versions[0].uid}")
+    if kind is LOST:
+        words = (word for each in record.restrictions for word in (each.subject, *each.values))
+        return bool(names.split_name(name)[0] and _are_words(*words))
     if kind is TOMBSTONE:
         ended = all(version.destroyed for version in record.versions)
         return name.startswith(f"{record.resource}:") and ended and _is_a_key(record)
@@ -132,6 +136,7 @@ def _is_a_key(key: KeyRecord) -> bool:
         and list(versions) == sorted(versions, key=timeline.age)
         and all(
             version.status in records.STATUSES
+            and version.was in (None, *records.STATUSES)
             and version.number < 2**32
             and _are_words(version.uid, version.id, version.object_id)
             and _are_words(

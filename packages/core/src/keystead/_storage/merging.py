@@ -13,7 +13,7 @@ import attrs
 
 from keystead._model import limits
 from keystead._storage import timeline
-from keystead._storage.records import STATUSES, Identity, KeyRecord, Version, Wait, to_json
+from keystead._storage.records import STATUSES, Identity, KeyRecord, Lost, Version, Wait, to_json
 from keystead._storage.set_aside import DELETED, DISABLED
 
 T = TypeVar("T")
@@ -43,7 +43,7 @@ def merge_versions(one: Version, other: Version) -> Version:
 
     def place(version: Version) -> Version:
         blank = {"status": "valid", "started": False, "destroyed": False, "written": 0.0}
-        blank |= {"deleted": False, "recoveries": 0, "rank": 0, "keep_valid": False}
+        blank |= {"deleted": False, "recoveries": 0, "rank": 0, "keep_valid": False, "was": None}
         return attrs.evolve(version, secret=None, aside=None, fingerprint=None, **blank)  # type: ignore[arg-type]
 
     chosen = _highest((one.moved, place(one)), (other.moved, place(other)))
@@ -52,12 +52,15 @@ def merge_versions(one: Version, other: Version) -> Version:
         secret = max(each.secret or b"" for each in (one, other) if place(each) == chosen)
     latest = _latest((one.recoveries, one), (other.recoveries, other))
     statuses = [each.status for each in (one, other) if each in latest or each.status == "revoked"]
+    status, deleted = max(statuses, key=STATUSES.index), any(each.deleted for each in latest)
+    was = max((each.was or each.status for each in latest), key=STATUSES.index)
     return attrs.evolve(
         chosen,
         secret=secret,
-        status=max(statuses, key=STATUSES.index),
+        status=status,
         aside=_longest(each.aside for each in latest),
-        deleted=any(each.deleted for each in latest),
+        deleted=deleted,
+        was=(status if status == "revoked" else was) if deleted else None,
         fingerprint=max(one.fingerprint or "", other.fingerprint or "") or None,
         **{
             name: max(getattr(one, name), getattr(other, name))
@@ -159,6 +162,12 @@ def surviving(key: KeyRecord, tombstones: Iterable[KeyRecord]) -> KeyRecord | No
     ended = {version.uid for tombstone in tombstones for version in tombstone.versions}
     left = tuple(version for version in key.versions if version.original not in ended)
     return attrs.evolve(key, versions=left) if left else None
+
+
+def merge_losses(ours: Lost, theirs: Lost) -> Lost:
+    """`skipped` stays ours, since it counts in this store's rollbacks."""
+    restrictions = tuple(sorted({*ours.restrictions, *theirs.restrictions}))
+    return attrs.evolve(ours, highest=max(ours.highest, theirs.highest), restrictions=restrictions)
 
 
 def merge_identities(one: Identity, other: Identity) -> Identity:

@@ -60,6 +60,8 @@ class Version:
     """Its secret cannot be used, and is erased when this is over."""
     deleted: bool = False
     """When `aside` is over, the whole version is destroyed."""
+    was: str | None = None
+    """The status to go back to, if the deletion is undone."""
     recoveries: int = 0
     """In a merge, the state after more recoveries is the later."""
     rank: int = 0
@@ -190,6 +192,21 @@ class Rollbacks:
     """How many version numbers the lost commits may have used for any one key, in all."""
 
 
+@attrs.frozen(kw_only=True, order=True)
+class Restriction:
+    """Something that a lost change took away from a key."""
+
+    written: float
+    """When it was announced. A record that was written later has it, or has undone it."""
+    what: str
+    """A status, `deleted`, `disabled`, `protected`, `withdrawn`, `operations` or a minimum."""
+    subject: str = ""
+    """A version's uid or number, or a grantee."""
+    values: tuple[str, ...] = ()
+    anchor: str = ""
+    """The uid of one of the key's versions, since its name may pass to another key."""
+
+
 @attrs.frozen(kw_only=True)
 class Lost:
     """What rollbacks took from the key of one name."""
@@ -198,8 +215,8 @@ class Lost:
     """No lower than any version number that the audit log shows it had."""
     skipped: int = 0
     """How much of `Rollbacks.skip` its numbers have made up for."""
-    revoked: tuple[str, ...] = ()
-    """The uids of revoked versions, which a backup may bring back."""
+    restrictions: tuple[Restriction, ...] = ()
+    """Oldest first. A backup from before them must not give back what they took."""
 
 
 @attrs.frozen(kw_only=True)
@@ -252,6 +269,15 @@ def _base64(value: bytes) -> str:
 
 
 _Convert = Callable[[Any], Any]
+
+
+def _each(cls: type) -> tuple[_Convert, _Convert]:
+    return (
+        lambda records: [to_json(record) for record in records],
+        lambda records: tuple(from_json(cls, record) for record in records),
+    )
+
+
 _CONVERSIONS: dict[object, tuple[_Convert, _Convert]] = {
     bytes: (_base64, binascii.a2b_base64),
     bytes | None: (_base64, binascii.a2b_base64),
@@ -261,10 +287,8 @@ _CONVERSIONS: dict[object, tuple[_Convert, _Convert]] = {
     Mapping[str, int]: (dict, dict),
     Wait | None: (lambda wait: to_json(wait), lambda fields: from_json(Wait, fields)),
     Mapping[str, tuple[str, ...]]: (dict, lambda held: {k: tuple(v) for k, v in held.items()}),
-    tuple[Version, ...]: (
-        lambda versions: [to_json(version) for version in versions],
-        lambda versions: tuple(from_json(Version, version) for version in versions),
-    ),
+    tuple[Version, ...]: _each(Version),
+    tuple[Restriction, ...]: _each(Restriction),
 }
 
 

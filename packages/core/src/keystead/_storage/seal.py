@@ -46,6 +46,10 @@ _HIGHEST_COST = {"memory_kib": 1024 * 1024, "iterations": 16, "lanes": 16}
 _UNCHANGED = "nothing was changed"
 
 
+class WrongPassphrase(StoreError):
+    """Or the seal record is damaged, which looks the same."""
+
+
 @attrs.frozen(kw_only=True)
 class Seal:
     format: int
@@ -170,6 +174,16 @@ def write_key_file(path: Path, *, replace: bool) -> None:
             wipe(buffer)
 
 
+def ensure_key_file(path: Path) -> None:
+    """For a new store. A key that is there may be another store's, so it stays."""
+    if not os.path.lexists(path):
+        write_key_file(path, replace=False)
+    try:
+        wipe(_read_key_file(path))
+    except StoreError as error:
+        raise StoreError(f"{error}; for a new seal key, move that file away") from None
+
+
 def by_file(root: Buffer, path: Path) -> Seal:
     with wiped(_read_key_file(path)) as key:
         return Seal(format=FORMAT, type="file", root=encrypt(key, root, "root"))
@@ -269,7 +283,7 @@ def open_passphrase(seal: Seal, passphrase: str) -> bytearray:
     with stretched(seal, passphrase) as key:
         root = decrypt(key, seal.root, "root")
     if root is None:
-        raise StoreError(f"the passphrase does not open this store; check it ({_UNCHANGED})")
+        raise WrongPassphrase(f"the passphrase does not open this store; check it ({_UNCHANGED})")
     return root
 
 

@@ -79,7 +79,8 @@ def in_use(key: KeyRecord) -> KeyRecord:
 def deleted_version(version: Version, wait: Wait = UNDATED) -> Version:
     if version.destroyed or (version.deleted and wait is UNDATED):
         return version
-    return attrs.evolve(timeline.advanced(version, "expired"), deleted=True, aside=wait)
+    was = version.was or version.status
+    return attrs.evolve(timeline.advanced(version, "expired"), deleted=True, aside=wait, was=was)
 
 
 def deleted(key: KeyRecord, uid: str | None, wait: Wait = UNDATED) -> KeyRecord:
@@ -89,6 +90,14 @@ def deleted(key: KeyRecord, uid: str | None, wait: Wait = UNDATED) -> KeyRecord:
     return with_versions(
         key, *(deleted_version(v, wait) for v in key.versions if v.original == uid)
     )
+
+
+def revoked_alike(key: KeyRecord, fingerprint: Callable[[Version], str | None]) -> KeyRecord:
+    """A secret that was imported twice has two versions. If one is revoked, so is the other."""
+    versions = [each for each in key.versions if not each.is_copy]
+    revoked = {fingerprint(each) for each in versions if each.status == "revoked"} - {None}
+    twins = (v for v in versions if revoked and v.status != "revoked" and fingerprint(v) in revoked)
+    return with_versions(key, *(timeline.advanced(each, "revoked") for each in twins))
 
 
 def narrowed(key: KeyRecord, operations: Iterable[str]) -> KeyRecord:
@@ -125,24 +134,31 @@ def undeleted(key: KeyRecord) -> KeyRecord:
     return attrs.evolve(_counted(key, DELETED), deleted=None)
 
 
-def recovered_version(version: Version) -> Version:
-    """Valid again, and without superseding the others if it has yet to start."""
+def recovered_version(key: KeyRecord, version: Version, status: str | None = None) -> Version:
+    """At `status`, or as it was before its deletion. It supersedes no other when it starts."""
+    if version.is_copy:
+        return attrs.evolve(version, deleted=False, was=None)
+    status = status or version.was or version.status
+    if status == "valid" and version.secret is None and not key.public_only:
+        status = "retained"  # or it would encrypt to somebody else's key
     return attrs.evolve(
         version,
-        status="valid",
+        status=status,
         keep_valid=version.keep_valid or not version.started,
         aside=None,
         deleted=False,
+        was=None,
         recoveries=version.recoveries + 1,
     )
 
 
 def recovered(key: KeyRecord) -> KeyRecord:
     """With every deletion undone, and the operations given back. See `narrowed`."""
+    revoked = {each.uid for each in key.versions if each.status == "revoked"}
     versions = [
-        attrs.evolve(each, deleted=False) if each.is_copy else recovered_version(each)
+        recovered_version(key, each)
         for each in key.versions
-        if each.deleted and each.status != "revoked"
+        if each.deleted and each.original not in revoked
     ]
     key = with_versions(undeleted(key) if key.deleted else key, *versions)
     if not key.withheld:

@@ -29,8 +29,10 @@ def _spared(old: Version, theirs: Version, merged: Version) -> Version:
     if theirs.secret is not None:
         return merged
     kept = with_place(attrs.evolve(merged, destroyed=False), old)
-    recovered_since = old.recoveries > theirs.recoveries
-    return set_aside.deleted_version(kept) if theirs.destroyed and not recovered_since else kept
+    if not theirs.destroyed or old.recoveries > theirs.recoveries:
+        return kept
+    was = kept.status if kept.status == "revoked" else old.was or old.status
+    return attrs.evolve(set_aside.deleted_version(kept), was=was)
 
 
 def with_place(version: Version, there: Version) -> Version:
@@ -94,7 +96,7 @@ def buried(ours: KeyRecord, tombstone: KeyRecord) -> KeyRecord:
     if all(version.original in ended for version in ours.versions):
         counted = {**key.recoveries, DELETED: seen} if seen else key.recoveries
         return attrs.evolve(set_aside.deleted(key, None), recoveries=counted)
-    for version in shared:
+    for version in () if ours.deleted else shared:
         if version.recoveries <= ended[version.uid].recoveries:
             key = set_aside.deleted(key, version.uid)
     return key
@@ -110,8 +112,16 @@ def revived(
         old = known.get(version.uid, version)
         erased = old.destroyed or (old.secret is None and version.secret is not None)
         final = version.destroyed or version.is_copy or "revoked" in (old.status, version.status)
-        if (erased or old.deleted or version.deleted) and not final and is_there(version):
-            back = set_aside.recovered_version(version) if version.deleted else version
+        deleted = old.deleted or (version.deleted and old.recoveries <= version.recoveries)
+        if (erased or deleted) and not final and is_there(version):
+            back = set_aside.recovered_version(theirs, version) if version.deleted else version
             count = max(old.recoveries, version.recoveries) + 1
             found[version.uid] = attrs.evolve(back, recoveries=count)
     return found
+
+
+def with_operations_of(theirs: KeyRecord, key: KeyRecord) -> KeyRecord:
+    """With those set aside again that only the backup still has, so that they can be recovered."""
+    lost = {*theirs.operations, *theirs.withheld} - {*key.operations, *key.withheld}
+    withheld = tuple(sorted({*key.withheld, *lost}))
+    return attrs.evolve(key, withheld=withheld, withheld_wait=timeline.UNDATED) if lost else key

@@ -19,8 +19,9 @@ def age(version: Version) -> tuple[int, float, str]:
 
 def advanced(version: Version, status: str) -> Version:
     """At `status`, or where it is if that is further on."""
-    further = STATUSES.index(status) > STATUSES.index(version.status)
-    return attrs.evolve(version, status=status) if further else version
+    if STATUSES.index(status) <= STATUSES.index(version.status):
+        return version
+    return attrs.evolve(version, status=status, was=version.was and status)
 
 
 def _successors_first(key: KeyRecord) -> list[Version]:
@@ -38,7 +39,7 @@ def only_signs(key: KeyRecord) -> bool:
     needless = {"sign", "verify"}
     if standard and standard.family == "rsa" and not key.exportable:
         needless.add("encrypt")  # an exportable one may be meant to decrypt elsewhere
-    return set(key.operations) <= needless
+    return {*key.operations, *key.withheld} <= needless
 
 
 def settled(key: KeyRecord, now: float) -> KeyRecord:
@@ -56,6 +57,22 @@ def settled(key: KeyRecord, now: float) -> KeyRecord:
         versions[version.uid] = version
     result = tuple(versions[version.uid] for version in key.versions)
     return key if result == key.versions else attrs.evolve(key, versions=result)
+
+
+def stamped(old: KeyRecord | None, new: KeyRecord, now: float) -> KeyRecord:
+    """With the times by which a merge tells the later write. They never step back."""
+
+    def after(written: float) -> float:
+        return max(now, written + 0.001)
+
+    before = {version.uid: version for version in old.versions} if old else {}
+    versions = tuple(
+        each if before.get(each.uid) == each else attrs.evolve(each, written=after(each.written))
+        for each in new.versions
+    )
+    same_settings = old and attrs.evolve(new, versions=old.versions) == old
+    written = new.written if same_settings else after(new.written)
+    return attrs.evolve(new, versions=versions, written=written)
 
 
 def active(key: KeyRecord) -> Version | None:

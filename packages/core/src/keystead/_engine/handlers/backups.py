@@ -14,7 +14,14 @@ from keystead._engine.data_manager import Context
 from keystead._engine.mediator import Session
 from keystead._engine.routes import for_admin, on_context
 from keystead._model import limits, names
-from keystead._model.errors import InvalidState, LimitExceeded, Unavailable, quote, remedy
+from keystead._model.errors import (
+    InvalidState,
+    LimitExceeded,
+    StoreError,
+    Unavailable,
+    quote,
+    remedy,
+)
 from keystead._model.names import ADMIN
 from keystead._model.reports import BackupReport
 from keystead._model.wiping import wipe
@@ -35,6 +42,8 @@ class BackupContext(Context):
     def __init__(self, session: Session, passphrase: bytearray) -> None:
         self._engine = session.engine
         self._cipher = BackupCipher.new(passphrase)
+        self.id = self._cipher.id
+        self._root = self._engine.sealed.root_record[0]
         self._lines = self._encode_snapshot()
         self._parts = self._cipher.write(self._lines)
         self._tally = Tally()
@@ -48,8 +57,13 @@ class BackupContext(Context):
         if self._state == "failed":
             raise InvalidState("this backup has failed; take another")
         self._state, part = "failed", bytearray()  # or a failure would look like the end
-        while len(part) < _PART_BYTES and (more := next(self._parts, b"")):
-            part += more
+        try:
+            while len(part) < _PART_BYTES and (more := next(self._parts, b"")):
+                part += more
+        except StoreError:
+            if self._engine.sealed.root_record[0] == self._root:
+                raise
+            raise InvalidState("the root key was rotated during the backup; take another") from None
         self._size += len(part)
         _check_size(self._size)
         self._engine.require_open()  # closing wipes the keys under a read that is running
@@ -174,8 +188,13 @@ def _check_size(size: int) -> None:
 
 @for_admin(requests.BeginBackup)
 def begin_backup(session: Session, request: requests.BeginBackup) -> int:
-    session.announce(request)
-    return session.add(BackupContext(session, request.passphrase))
+    backup = BackupContext(session, request.passphrase)
+    try:
+        session.announce(request, backup=backup.id)  # before the first read takes the snapshot
+    except BaseException:
+        backup.release()
+        raise
+    return session.add(backup)
 
 
 @on_context(requests.ReadBackup, BackupContext)
@@ -213,6 +232,7 @@ def finish_restore(
         tally = restoration.tally
         session.announce(
             request,
+            backup=restoration.backup_id,
             keys=tally.keys,
             identities=tally.identities,
             revive=sorted(restoration.revive) or None,

@@ -71,7 +71,7 @@ def delete_key(session: Session, request: requests.DeleteKey, key: KeyReference)
     from keystead._audit.searching import last_use
 
     view = checks.stored(key, deleted_too=True)
-    used, searched = last_use(session.engine.config.audit_folder, view.audit, _USES)
+    used, searched = last_use(session.engine.audit_folder, view.audit, _USES)
     wait = _delete(session, request, key, timeline.UNDATED)
     until = datetime.fromtimestamp(wait.until, UTC) if wait else None
     return Deletion(until=until, last_used=used, searched_from=searched)
@@ -90,7 +90,7 @@ def _with_valid(record: KeyRecord, uid: str) -> KeyRecord:
     version = _find(record, uid)
     if version.status == "revoked":
         raise InvalidState(f"version {version.number} is revoked, and that is final; use another")
-    if version.destroyed or (version.secret is None and not (record.public_only or version.aside)):
+    if version.destroyed or not (version.secret or record.public_only or version.deleted):
         raise InvalidState(
             f"version {version.number} has no secret here; if a backup has it, use "
             "`keystead restore FILE --revive NAME`"
@@ -98,8 +98,15 @@ def _with_valid(record: KeyRecord, uid: str) -> KeyRecord:
     record = set_aside.undeleted(record) if record.deleted else record
     if version.status == "valid":
         return record
-    copies = (attrs.evolve(v, deleted=False) for v in record.versions if v.original == uid)
-    return set_aside.with_versions(record, *copies, set_aside.recovered_version(version))
+    copies = (v for v in record.versions if v.is_copy and v.original == uid)
+    record = set_aside.with_versions(
+        record, *(set_aside.recovered_version(record, v) for v in copies)
+    )
+    # Undoing a deletion does not let a version take over that was out of use before.
+    active = timeline.active(record)
+    takes_over = version.deleted and active and timeline.age(version) > timeline.age(active)
+    back = set_aside.recovered_version(record, version, None if takes_over else "valid")
+    return set_aside.with_versions(record, back)
 
 
 def _nothing_to_recover(record: KeyRecord) -> InvalidState:

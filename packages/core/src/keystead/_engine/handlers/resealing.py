@@ -166,7 +166,10 @@ def rotate_root_key(session: Session, request: RotateRootKey) -> str:
         session.engine.sealed,
         lambda old, root: _sealed_alike(session, old, root, request.passphrase),
     )
-    return f"Sealed {count:,} records under a new root key. The seal and the recovery keys stay."
+    outcome = f"Sealed {count:,} records under a new root key. The seal and the recovery keys stay."
+    if session.engine.directory.watched:
+        outcome += " A daemon that lacks the present seal stops serving until it is restarted."
+    return outcome
 
 
 @for_admin(AddRecoveryKey)

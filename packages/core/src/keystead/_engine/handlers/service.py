@@ -83,7 +83,7 @@ def rebind_provider(session: Session, request: requests.RebindProvider) -> None:
 def read_audit(session: Session, request: requests.ReadAudit) -> requests.AuditPage:
     from keystead._audit.reading import read_page
 
-    page = read_page(session.engine.config.audit_folder, request)
+    page = read_page(session.engine.audit_folder, request)
     if request.cursor and request.cursor == session.audit_cursor:
         session.already_on_record()  # or a follower would be shown its own polls, for ever
     session.audit_cursor = page.cursor
@@ -95,4 +95,4 @@ def verify_audit(session: Session, request: requests.VerifyAudit) -> AuditReport
     from keystead._audit.verifying import verify
 
     engine = session.engine
-    return verify(engine.config.audit_folder, engine.sealed.root.audit_key())
+    return verify(engine.audit_folder, engine.sealed.root.audit_key())

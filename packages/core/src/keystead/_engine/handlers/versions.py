@@ -101,7 +101,10 @@ def set_status(session: Session, request: requests.SetStatus, key: KeyReference)
                 f"version {version.number} is {version.status}, and a status never moves back so; "
                 + ("use a newer version" if version.status == "revoked" else "recover it first")
             )
-        return set_aside.with_versions(record, timeline.advanced(version, status))
+        record = set_aside.with_versions(record, timeline.advanced(version, status))
+        if status != "revoked":
+            return record
+        return set_aside.revoked_alike(record, lambda v: session.engine.kms.fingerprint(record, v))
 
     session.announce(request, version=key.chosen().number, status=status)
     session.engine.kms.edit([view], advance)
