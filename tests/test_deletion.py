@@ -173,18 +173,6 @@ def test_a_revocation_is_final_also_for_the_same_secret_under_a_new_number(ks, n
         key.version(1).destroy()
 
 
-def set_things_aside(ks):
-    ks.create_key("deleted", "HS256").delete()
-    ks.create_key("rotated", "Ed25519").rotate()
-    ks.create_key("narrowed", "AES-256-GCM").configure(operations=["decrypt"])
-    ks.create_key("trimmed", "HS256").version(1).delete()
-
-
-def counts(home):
-    with home() as ks:
-        return sum(len(key.set_aside) for key in ks.keys())
-
-
 def test_a_version_that_is_a_public_key_alone_keeps_no_other_from_decrypting(ks, name):
     key = ks.create_key(name, "RSA-2048")
     box, other = key.encrypt(DATA), rsa.generate_private_key(65537, 2048).public_key()

@@ -17,6 +17,18 @@ def home(tmp_path):
     return lambda config="": open_home(tmp_path / "home", config)
 
 
+def set_things_aside(ks):
+    ks.create_key("deleted", "HS256").delete()
+    ks.create_key("rotated", "Ed25519").rotate()
+    ks.create_key("narrowed", "AES-256-GCM").configure(operations=["decrypt"])
+    ks.create_key("trimmed", "HS256").version(1).delete()
+
+
+def counts(home):
+    with home() as ks:
+        return sum(len(key.set_aside) for key in ks.keys())
+
+
 def test_what_is_set_aside_is_erased_when_its_wait_is_over_and_both_are_audited(home, clocks):
     with home() as ks:
         set_things_aside(ks)
@@ -134,3 +146,14 @@ def test_one_module_writes_keys_and_dooms_objects():
     found = {f.name for f in files if any(map(writes, ast.walk(ast.parse(f.read_text()))))}
     # The other two are its means: the store's indexes, and objects that never had an owner.
     assert found == {"erasure.py", "sealed_store.py", "intents.py"}
+
+
+def test_an_expired_version_verifies_again_although_its_secret_is_erased(home):
+    with home("[deletion]\nwait = 0") as ks:
+        key = ks.create_key("k", "Ed25519")
+        signature = key.sign(DATA)
+        key.version(1).expire()
+        key.recover(1)
+        key.verify(signature, DATA)
+        with pytest.raises(keystead.InvalidState, match="--revive"):
+            key.recover(1)

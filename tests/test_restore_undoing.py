@@ -235,6 +235,26 @@ def test_revive_sets_an_operation_aside_again_whose_wait_is_over(new_store, tmp_
         assert ks.key("k").decrypt(box) == DATA
 
 
+def test_revive_undoes_the_deletion_of_a_key_that_has_also_lost_a_version(twins):
+    one, _, box = twins
+    content, newer = backup(one), one.key("k").encrypt(DATA)
+    one.key("k").version(1).destroy()
+    one.key("k").delete()
+    restore_with(one, content, revive=["k"])
+    assert [one.key("k").decrypt(each) for each in (box, newer)] == [DATA, DATA]
+
+
+def test_a_deleted_key_of_another_store_never_lends_its_grants_to_ours(new_store):
+    one, other = new_store(), new_store()
+    one.create_key("k", "HS256")
+    other.create_identity("eve")
+    other.create_key("k", "HS256").grant("eve", ["mac"])
+    other.key("k").delete()
+    for _ in range(2):
+        restore(one, backup(other))
+        assert one.key("k").info().grants == {}
+
+
 def test_reviving_a_deleted_version_again_changes_nothing(twins):
     one, _, box = twins
     one.key("k").version(1).delete()

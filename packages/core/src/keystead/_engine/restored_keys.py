@@ -172,14 +172,16 @@ class KeyMerger:
         base = ours
         if reviving:
             base, theirs = self._revived(transaction, outcome, ours, theirs, tombstones)
+            if base and ours and _overlap(ours, given):  # not a later key of that name
+                base = set_aside.undeleted(base)
+            theirs = theirs and set_aside.undeleted(theirs)
         if theirs is None:
             return
         key, protected = sparing.merged(base, theirs) if base else (theirs, [])
         for what in protected:
             outcome.say("refused", f"{_named(key)} is protected here, so {what} was not deleted")
         if reviving:
-            key = set_aside.undeleted(key) if key.deleted else key
-            key = sparing.with_operations_of(given, key)
+            key = sparing.with_operations_of(given, set_aside.undeleted(key))
         key = self._with_revocations(outcome, key, ours, theirs)
         key = self._sealed(transaction, self._moved(outcome, key, base), ours, given)
         if key != ours:
@@ -248,9 +250,8 @@ class KeyMerger:
         for name, tombstone in ended.items():  # it has the last settings, and the revocations
             transaction.put(TOMBSTONE, name, None)
             stubs = tuple(each for each in tombstone.versions if each.uid not in back)
-            theirs = set_aside.undeleted(
-                sparing.merged(attrs.evolve(tombstone, versions=stubs), theirs)[0]
-            )
+            remains = attrs.evolve(tombstone, versions=stubs)
+            theirs = set_aside.recounted(sparing.merged(remains, set_aside.undeleted(theirs))[0])
         outcome.say(
             "notes", f"{_named(theirs)} has {_versions([v.number for v in back.values()])} again"
         )

@@ -17,6 +17,10 @@ if TYPE_CHECKING:
     from keystead._engine.registry import Entry
 
 
+def _usefulness(version: Version) -> tuple[bool, bool, bool]:
+    return version.secret is not None, version.aside is not None, not version.destroyed
+
+
 class _Index:
     __slots__ = ("accepted", "accepted_by_number", "by_name", "by_number", "described")
 
@@ -32,7 +36,8 @@ class _Index:
         for version in reversed(key.versions):  # so that the first recorded has the last word
             self.by_number.setdefault(version.number, []).append(version)
             self.by_name[version.alias or version.id] = version
-        for version in reversed(key.versions):
+        # Two stores that imported one key pair gave it one id, which names the more useful version.
+        for version in sorted(key.versions[::-1], key=_usefulness):
             self.by_name[version.id] = self.by_name[version.uid] = version
 
 

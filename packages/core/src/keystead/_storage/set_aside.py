@@ -130,8 +130,13 @@ def enabled(key: KeyRecord) -> KeyRecord:
     return attrs.evolve(_counted(key, DISABLED), disabled=False) if key.disabled else key
 
 
-def undeleted(key: KeyRecord) -> KeyRecord:
+def recounted(key: KeyRecord) -> KeyRecord:
+    """Later, in a merge, than every deletion so far."""
     return attrs.evolve(_counted(key, DELETED), deleted=None)
+
+
+def undeleted(key: KeyRecord) -> KeyRecord:
+    return recounted(key) if key.deleted else key
 
 
 def recovered_version(key: KeyRecord, version: Version, status: str | None = None) -> Version:
@@ -160,7 +165,7 @@ def recovered(key: KeyRecord) -> KeyRecord:
         for each in key.versions
         if each.deleted and each.original not in revoked
     ]
-    key = with_versions(undeleted(key) if key.deleted else key, *versions)
+    key = with_versions(undeleted(key), *versions)
     if not key.withheld:
         return key
     operations = tuple(sorted({*key.operations, *key.withheld}))

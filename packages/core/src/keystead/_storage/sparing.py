@@ -45,7 +45,7 @@ def _deleted_by_version(key: KeyRecord, other: KeyRecord) -> KeyRecord:
     known = {version.uid for version in key.versions}
     unseen = [v for v in other.versions if v.original not in known]
     outdated = key.recoveries.get(DELETED, 0) < other.recoveries.get(DELETED, 0)
-    related = len(unseen) < len(other.versions)
+    related = any(v.original in known and not (v.destroyed or v.deleted) for v in other.versions)
     if not key.deleted or other.deleted or (related and outdated):
         return key
     if all(version.destroyed or version.deleted for version in unseen):

@@ -90,12 +90,15 @@ def _with_valid(record: KeyRecord, uid: str) -> KeyRecord:
     version = _find(record, uid)
     if version.status == "revoked":
         raise InvalidState(f"version {version.number} is revoked, and that is final; use another")
-    if version.destroyed or not (version.secret or record.public_only or version.deleted):
+    # One that is expired and has only its public key still comes back, to verify.
+    if version.destroyed or not (
+        version.secret or record.public_only or version.status == "expired"
+    ):
         raise InvalidState(
             f"version {version.number} has no secret here; if a backup has it, use "
             "`keystead restore FILE --revive NAME`"
         )
-    record = set_aside.undeleted(record) if record.deleted else record
+    record = set_aside.undeleted(record)
     if version.status == "valid":
         return record
     copies = (v for v in record.versions if v.is_copy and v.original == uid)
