@@ -224,15 +224,27 @@ def test_revive_brings_back_a_signing_secret_that_was_erased(new_store):
     assert store.key("ssh").version(1).sign(DATA) == signature
 
 
-def test_revive_sets_an_operation_aside_again_whose_wait_is_over(new_store, tmp_path):
-    with open_home(tmp_path / "hasty", "[deletion]\nwait = 0") as ks:
+@pytest.mark.parametrize("wait", ["0", "'1d'"])
+def test_revive_brings_back_an_operation_whose_wait_is_over(cheap_stretching, tmp_path, wait):
+    with open_home(tmp_path / "home", "[deletion]\nwait = 0") as ks:
         box, content = ks.create_key("k", "AES-256-GCM").encrypt(DATA), backup(ks)
         ks.key("k").configure(operations=["encrypt"])
-    (tmp_path / "hasty" / "keystead.toml").write_text("")
-    with keystead.open(tmp_path / "hasty") as ks:
-        assert "key recover k" in " ".join(restore_with(ks, content, revive=["k"]).notes)
-        ks.key("k").recover()
+    with open_home(tmp_path / "home", f"[deletion]\nwait = {wait}") as ks:
+        notes = " ".join(restore_with(ks, content, revive=["k"]).notes)
+        if wait != "0":
+            assert "key recover k" in notes
+            ks.key("k").recover()
         assert ks.key("k").decrypt(box) == DATA
+
+
+def test_a_minimum_that_a_backup_brings_does_not_lift_a_versions_protection(twins):
+    one, other, box = twins
+    one.key("k").version(1).destroy()
+    one.key("k").configure(min_accept_version=2, protected=True)
+    other.key("k").configure(min_accept_version=2, protected=True)
+    restore(other, backup(one))
+    other.key("k").configure(min_accept_version=0)
+    assert other.key("k").decrypt(box) == DATA
 
 
 def test_revive_undoes_the_deletion_of_a_key_that_has_also_lost_a_version(twins):

@@ -1,6 +1,5 @@
 """A store that went back in time."""
 
-import contextlib
 import io
 import shutil
 
@@ -15,45 +14,12 @@ from support.backups import PASSPHRASE, backup, copy_online, open_home, restore
 from support.command import Terminal
 from support.daemon import clean_environment
 from support.needs import eventually
-
-DATA = b"an order"
-
-
-class Home:
-    def __init__(self, path):
-        self.path, self._copies = path, []
-
-    def open(self, **options):
-        self.path.mkdir(exist_ok=True)
-        return keystead.open(self.path, **options)
-
-    @contextlib.contextmanager
-    def losing(self):
-        """What is done in the block is lost: the store is put back as it was."""
-        old = (self.path / "store.db").read_bytes()
-        with self.open() as ks:
-            yield ks
-        (self.path / "store.db").write_bytes(old)
-
-    def accept(self, **options):
-        return keystead.accept_rollback(self.path, **options)
+from support.rollbacks import DATA, Home, bob_decrypts, stocked
 
 
 @pytest.fixture
 def home(tmp_path, cheap_stretching):
-    home = Home(tmp_path / "home")
-    with home.open() as ks:
-        home.token = ks.create_identity("bob").token
-        key = ks.create_key("k", "AES-256-GCM")
-        key.grant("bob", ["decrypt", "encrypt"])
-        home.box = key.encrypt(DATA)
-    return home
-
-
-def bob_decrypts(home):
-    with contextlib.suppress(keystead.Error), home.open(token=home.token) as ks:
-        return ks.key("admin:k").decrypt(home.box) == DATA
-    return False
+    return stocked(tmp_path / "home")
 
 
 def raise_the_minimum(ks):

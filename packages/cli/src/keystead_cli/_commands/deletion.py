@@ -58,9 +58,9 @@ def _waits(key: keystead.Key, version: int | str | None) -> bool:
 
 def _last_use(deletion: keystead.Deletion) -> str:
     if deletion.last_used:
-        return f"It was last used at {cell(deletion.last_used)}, by this host's audit log."
+        return f"The key was last used at {cell(deletion.last_used)}, by this host's audit log."
     since = f" since {cell(deletion.searched_from)}" if deletion.searched_from else ""
-    return f"It was not used{since}, by this host's audit log."
+    return f"The key was not used{since}, by this host's audit log."
 
 
 @command("delete", "keystead key delete orders\nkeystead key delete orders --version 1")

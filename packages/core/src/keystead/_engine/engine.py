@@ -114,13 +114,11 @@ class Engine:
 
     def watch_history(self) -> None:
         def make_up(since: int) -> None:
-            from keystead._engine.lost_changes import LostChanges
+            from keystead._engine.lost_changes import LostChanges, Place
 
-            ids = {self.history.store_id}
-            report = LostChanges(self.sealed, self.config.audit_folder, ids, since).make_up(
-                self.kms
-            )
-            self.record_rollback(report)
+            place = Place(self.history.store_id, since)
+            changes = LostChanges(self.sealed, self.config.audit_folder, place)
+            self.record_rollback(changes.make_up(self.kms))
 
         self.history.watch(make_up)
 

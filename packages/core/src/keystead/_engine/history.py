@@ -133,6 +133,11 @@ class History:
                 return since, mark.sequence
         return max(since - 1, 0), mark.sequence
 
+    def time_of(self, sequence: int) -> float:
+        """When the store came to that place. 0 if that is not known."""
+        commits = (each for each in self._sealed.scan(COMMIT) if _sequence(each) <= sequence)
+        return next(map(self._written, commits), 0.0)
+
     @contextlib.contextmanager
     def repairing(self) -> Iterator[None]:
         """Lets this thread write to a store that has lost commits, which stays refused."""

@@ -192,4 +192,9 @@ def entry_name(version: Version, *, public: bool) -> str:
 def no_secret(view: KeyView, version: Version) -> Error:
     if view.key.public_only:
         return Unsupported("it is a public key alone; import the private key for this")
+    if version.aside and version.status != "revoked":
+        return InvalidState(
+            f"version {version.number} has no secret part in use; use a newer version, or "
+            "`keystead key recover` it"
+        )
     return InvalidState(f"version {version.number} has no secret part; use a newer version")

@@ -12,6 +12,7 @@ from keystead._engine.erasure import fingerprint_of
 from keystead._engine.naming import describe_set_aside
 from keystead._engine.views import key_spec
 from keystead._model.errors import Error, InvalidState, NotFound, StoreError, quote
+from keystead._model.reports import SetAside
 from keystead._storage import merging, restrictions, set_aside, sparing, timeline
 from keystead._storage.backup_file import BackupCipher
 from keystead._storage.records import KEY, LOST, TOMBSTONE, Binding, KeyRecord, Version
@@ -46,6 +47,11 @@ def _named(key: KeyRecord) -> str:
 def _overlap(one: KeyRecord, other: KeyRecord) -> list[Version]:
     uids = {version.uid for version in other.versions}
     return [version for version in one.versions if version.uid in uids]
+
+
+def _what(item: SetAside) -> tuple[str, object]:
+    """Without the version's selector, which a merge may turn from a number into a uid."""
+    return item.description, item.until
 
 
 def _versions(numbers: Collection[int]) -> str:
@@ -152,7 +158,10 @@ class KeyMerger:
         given = sparing.arriving(given, engine.eraser.settings.seconds)
         given = attrs.evolve(given, versions=tuple(map(self._at_home, given.versions)))
         lost = transaction.get(LOST, resource)
-        given, taken = restrictions.applied(given, lost.restrictions if lost else ())
+        its_own = [
+            r for r in (lost.restrictions if lost else ()) if restrictions.is_about(r, given)
+        ]
+        given, taken = restrictions.applied(given, its_own)
         # Read in the transaction, this one also catches a burial that comes after the scan.
         transaction.get(TOMBSTONE, f"{resource}:{given.versions[0].uid}")
         tombstones = dict(engine.sealed.items(TOMBSTONE, f"{resource}:"))
@@ -182,6 +191,7 @@ class KeyMerger:
             outcome.say("refused", f"{_named(key)} is protected here, so {what} was not deleted")
         if reviving:
             key = sparing.with_operations_of(given, set_aside.undeleted(key))
+            key = key if engine.eraser.settings.seconds else set_aside.widened(key)
         key = self._with_revocations(outcome, key, ours, theirs)
         key = self._sealed(transaction, self._moved(outcome, key, base), ours, given)
         if key != ours:
@@ -208,10 +218,10 @@ class KeyMerger:
             added = [v for v in new.versions if not (v.uid in had or v.destroyed or v.is_copy)]
             if added:
                 outcome.say("added", f"{_versions([v.number for v in added])} of {_named(key)}")
-            before = {(each.description, each.version) for each in describe_set_aside("", ours)}
+            before = set(map(_what, describe_set_aside("", ours)))
             arrived = {each for version in added for each in (version.number, version.uid)}
             for each in describe_set_aside(_shown(key), new):
-                if (each.description, each.version) not in before and each.version not in arrived:
+                if _what(each) not in before and each.version not in arrived:
                     undo = f"; to undo it: {each.undo}" if each.undo else ""
                     outcome.say(
                         "set_aside", f"of {_named(key)}, {each.description} is set aside{undo}"

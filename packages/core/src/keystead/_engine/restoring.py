@@ -151,6 +151,8 @@ class Restoration:
         kek = ours.kek if ours else self._engine.sealed.root.new_kek(name)
         theirs = attrs.evolve(theirs, kek=kek)
         merged = merging.merge_identities(ours or theirs, theirs)
+        if ours and ours.token_hash is None and merged.uid is None:  # as a rollback left it
+            merged = attrs.evolve(merged, uid=theirs.uid)
         holder = transaction.get(BY_UID, str(merged.uid))
         if holder and holder.names != (name,) and not merged.revoked:
             outcome.say(

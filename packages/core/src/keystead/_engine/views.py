@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from keystead._engine.registry import Entry
 
 
-def _usefulness(version: Version) -> tuple[bool, bool, bool]:
-    return version.secret is not None, version.aside is not None, not version.destroyed
+def _uselessness(version: Version) -> tuple[bool, bool, bool]:
+    return version.secret is None, version.aside is None, version.destroyed
 
 
 class _Index:
@@ -37,7 +37,7 @@ class _Index:
             self.by_number.setdefault(version.number, []).append(version)
             self.by_name[version.alias or version.id] = version
         # Two stores that imported one key pair gave it one id, which names the more useful version.
-        for version in sorted(key.versions[::-1], key=_usefulness):
+        for version in reversed(sorted(key.versions, key=_uselessness)):  # noqa: C413
             self.by_name[version.id] = self.by_name[version.uid] = version
 
 

@@ -20,7 +20,7 @@ from keystead._config.places import ConfigPath
 from keystead._contracts.store import Store
 from keystead._contracts.transport import Credentials
 from keystead._engine.engine import Engine
-from keystead._engine.lost_changes import LostChanges, place_of_backup
+from keystead._engine.lost_changes import LostChanges, Place, place_of_backup
 from keystead._host import starting, unsealing
 from keystead._model.errors import (
     InvalidState,
@@ -63,7 +63,9 @@ def accept_rollback(
         history = engine.history
         if (loss := history.loss()) is None:
             raise InvalidState("the store has not gone back in time; there is nothing to accept")
-        changes = LostChanges(engine.sealed, settings.audit_folder, {history.store_id}, loss[0])
+        place = Place(history.store_id, loss[0], history.time_of(loss[0]))
+        others = marks.stores_at(settings, engine.sealed.store.location)
+        changes = LostChanges(engine.sealed, settings.audit_folder, place, others)
         complete = changes.complete and not engine.sealed.store.shared
         report = changes.make_up(engine.kms, dry_run=True)
         if not dry_run:
@@ -208,7 +210,7 @@ def replace_store(
     with contextlib.closing(starting.create_store(settings)) as old:
         _check_replaceable(settings, old, store_passphrase)
         path = Path(os.path.realpath(old.location))
-        ids = {id for id, place in marks.known_stores(settings).items() if place == str(path)}
+        ids = marks.stores_at(settings, str(path))
         log = settings.audit_folder
         apart = all(sharing.folder_apart(log, id).exists() for id in ids)
         others = apart and bool(marks.neighbours(settings, old.location))
@@ -222,10 +224,10 @@ def replace_store(
                 )
                 with contextlib.closing(engine), _admin(engine) as client:
                     report = client.restore(source, passphrase=passphrase)
-                    source_id, since = place_of_backup(log, draft.audit_folder) or ("", None)
-                    # Places in the history of one store say nothing of another's.
-                    since = since if ids <= {source_id} else None
-                    changes = LostChanges(engine.sealed, log, ids or {source_id}, since)
+                    place = place_of_backup(log, draft.audit_folder)
+                    # A neighbour's backup says nothing of this store's history.
+                    place = place if not ids or place.store_id in ids else Place()
+                    changes = LostChanges(engine.sealed, log, place, ids)
                     engine.record_rollback(loss := changes.make_up(engine.kms))
                 if os.path.exists(f"{draft.places.state / path.name}-wal"):
                     raise StoreError(
@@ -241,6 +243,8 @@ def replace_store(
             raise StoreError(
                 f"cannot replace the store {quote(path)}: {error.strerror}; {step}"
             ) from None
+        for each in ids:
+            marks.MarkFiles(settings, each).outdate()
     notes += [f"lost since the backup: {each}" for each in loss.lost]
     notes += [f"done again: {each}" for each in loss.repeated]
     return attrs.evolve(report, notes=[*report.notes, *notes, *loss.notes])

@@ -72,6 +72,11 @@ def place_of(location: str) -> str:
     return os.path.realpath(location) if os.path.isabs(location) else location
 
 
+def stores_at(config: Config, location: str) -> set[str]:
+    """The ids of the stores that were last opened at this place."""
+    return {id for id, place in known_stores(config).items() if place == place_of(location)}
+
+
 def known_stores(config: Config) -> dict[str, str]:
     """The id and the place of each store that has been opened with these folders."""
     paths = (path for folder in _folders(config) for path in folder.glob(f"{_PREFIX}*"))
@@ -98,6 +103,11 @@ class MarkFiles:
                 "%s cannot be read, so an earlier rollback goes unnoticed", quote(there[0])
             )
         return max(found, default=Mark())
+
+    def outdate(self) -> None:
+        """The store's history goes on in another, so every copy of it has lost something."""
+        mark = self.read()
+        self.write(attrs.evolve(mark, sequence=mark.sequence + 1, commit="replaced"))
 
     def write(self, mark: Mark) -> None:
         """Never back, and never raising: the commit has been made."""

@@ -21,6 +21,12 @@ def predates(restriction: Restriction, record: KeyRecord | Version) -> bool:
     return final or record.written < restriction.written
 
 
+def is_about(restriction: Restriction, key: KeyRecord) -> bool:
+    """And not about another key of its name."""
+    uids = {version.uid for version in key.versions}
+    return not restriction.anchor or bool(uids & {restriction.anchor, restriction.subject})
+
+
 def applied(
     key: KeyRecord, restrictions: Iterable[Restriction], applies: Applies = predates
 ) -> tuple[KeyRecord, list[str]]:

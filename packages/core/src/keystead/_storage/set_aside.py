@@ -165,7 +165,10 @@ def recovered(key: KeyRecord) -> KeyRecord:
         for each in key.versions
         if each.deleted and each.original not in revoked
     ]
-    key = with_versions(undeleted(key), *versions)
+    return widened(with_versions(undeleted(key), *versions))
+
+
+def widened(key: KeyRecord) -> KeyRecord:
     if not key.withheld:
         return key
     operations = tuple(sorted({*key.operations, *key.withheld}))

@@ -66,7 +66,7 @@ def merged(ours: KeyRecord, theirs: KeyRecord) -> tuple[KeyRecord, list[str]]:
     for version in key.versions:
         if (old := held.get(version.uid)) and version.uid in brought:
             version = _spared(old, brought[version.uid], version)
-            in_use = not (set_aside.is_retired(ours, old) or version.status == "revoked")
+            in_use = old.status != "expired" and version.status != "revoked"
             if ours.protected and version.deleted and in_use:
                 protected.append(f"version {(version := old).number}")
         versions.append(version)

@@ -58,7 +58,8 @@ def _delete(
             raise InvalidState("it is protected; configure it with protected off first")
         return set_aside.deleted(record, uid, wait)
 
-    session.announce(request, version=key.chosen().number if uid else None)
+    waits = isinstance(request, requests.DestroyKey) and session.engine.eraser.settings.require_wait
+    session.announce(request, version=key.chosen().number if uid else None, waits=waits or None)
     (left,) = session.engine.kms.edit([view], delete)
     if left and uid:
         session.engine.kms.catch_up(view.resource)

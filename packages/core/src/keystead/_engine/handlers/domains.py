@@ -10,7 +10,14 @@ from keystead._engine.routes import for_callers
 from keystead._engine.views import KeyView
 from keystead._model import names
 from keystead._model.algorithms import ALGORITHMS, Algorithm, find_algorithm
-from keystead._model.errors import AlreadyExists, InvalidArgument, NotFound, Unsupported, quote
+from keystead._model.errors import (
+    AlreadyExists,
+    InvalidArgument,
+    InvalidState,
+    NotFound,
+    Unsupported,
+    quote,
+)
 from keystead._model.names import DOMAIN_KEYS as JOSE
 from keystead._model.reports import KeyInfo
 from keystead._requests.lifecycle import CreateDomain, DescribeDomain, RotateDomain, ShareDomain
@@ -85,6 +92,10 @@ def describe_domain(session: Session, request: DescribeDomain) -> list[KeyInfo]:
 @for_callers(RotateDomain)
 def rotate_domain(session: Session, request: RotateDomain) -> None:
     views, start = _members(session, request.name, MANAGE), checks.moment(request.valid_from)
+    for view in (each for each in views if each.key.deleted):
+        raise InvalidState(
+            f"its key {quote(view.key.name)} is deleted; recover or destroy that first"
+        )
     session.announce(request, provider=request.provider, valid_from=request.valid_from)
     session.engine.kms.rotate(views, request.provider, **start)
 

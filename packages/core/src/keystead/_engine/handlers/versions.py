@@ -94,7 +94,7 @@ def set_status(session: Session, request: requests.SetStatus, key: KeyReference)
     if not key.pinned:
         raise InvalidArgument("this changes one version; pin it first, with version(number)")
 
-    def advance(_: Transaction, record: KeyRecord) -> KeyRecord:
+    def advance(record: KeyRecord) -> KeyRecord:
         version = next(each for each in record.versions if each.uid == key.pinned)
         if STATUSES.index(version.status) > STATUSES.index(status):
             raise InvalidState(
@@ -106,6 +106,11 @@ def set_status(session: Session, request: requests.SetStatus, key: KeyReference)
             return record
         return set_aside.revoked_alike(record, lambda v: session.engine.kms.fingerprint(record, v))
 
+    # Each version with this secret gets a record, since a rollback may leave only one of them.
+    after = advance(view.record) if status == "revoked" else view.record
+    for old, new in zip(view.record.versions, after.versions, strict=True):
+        if old != new and old.uid != key.pinned:
+            session.announce(request, pinned=old.uid, version=old.number, status=status)
     session.announce(request, version=key.chosen().number, status=status)
-    session.engine.kms.edit([view], advance)
+    session.engine.kms.edit([view], lambda _, record: advance(record))
     session.engine.kms.catch_up(view.resource)
