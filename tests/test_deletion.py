@@ -157,7 +157,7 @@ def test_an_rsa_key_that_was_narrowed_to_signing_reads_its_old_ciphertexts_again
     box = key.encrypt(DATA)
     key.rotate()
     key.configure(operations=["sign", "verify"])
-    assert aside(key) == [("operations", None)]
+    assert aside(key) == [("operations", None), ("secret", 1)]
     key.recover()
     assert (key.decrypt(box), aside(key)) == (DATA, [])
 

@@ -128,10 +128,9 @@ def test_an_operation_finds_its_old_secrets_up_to_its_date(home, clocks):
         ks.key("k").recover()
         assert ks.key("k").decrypt(box) == DATA
         ks.key("k").configure(operations=["sign"])
-    for left in ([("secret", 1)], []):
-        clocks.wait(days=31)
-        with home() as ks:
-            assert aside(ks.key("k")) == left
+    clocks.wait(days=31)
+    with home() as ks:
+        assert aside(ks.key("k")) == []
 
 
 def test_one_module_writes_keys_and_dooms_objects():

@@ -263,6 +263,7 @@ def test_using_a_cached_key_needs_no_query(trio, clients, name):
 
     trio.settle()
     assert queries_for(1) > 0
+    trio.settle()  # its first encryption has reserved a count, which is a change
     assert queries_for(100) == 0
 
 

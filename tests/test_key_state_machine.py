@@ -47,6 +47,7 @@ deployment_path = "slot.kv"
 
 SIDES, FLAGS, INDICES = st.integers(0, 1), st.booleans(), st.integers(0, 5)
 NAMES, SECRETS = st.sampled_from("aaab"), st.integers(0, 2)
+NEW_NAMES = st.sampled_from("bba")
 RARELY = st.sampled_from([False, False, False, True])
 
 
@@ -166,11 +167,11 @@ class TwoStores(RuleBasedStateMachine):
 
     # Adding
 
-    @command(name=NAMES, protected=RARELY, keep_valid=RARELY)
+    @command(name=NEW_NAMES, protected=RARELY, keep_valid=RARELY)
     def create(self, store, name, **options):
         store.ks.create_key(name, self.algorithm, exportable=True, **options)
 
-    @command(name=NAMES, secret=SECRETS, protected=RARELY)
+    @command(name=NEW_NAMES, secret=SECRETS, protected=RARELY)
     def import_key(self, store, name, secret, protected):
         self._import(store, name, secret, protected=protected)
 
@@ -204,7 +205,7 @@ class TwoStores(RuleBasedStateMachine):
             version = app.key(f"admin:{name}").import_version(key_file(self.algorithm, secret))
             self.world.imported[version.id] = secret
 
-    @command(name=NAMES, index=INDICES, to=st.sampled_from("ba"))
+    @command(2, name=NAMES, index=INDICES, to=NEW_NAMES)
     def unwrap_from_the_other(self, store, name, index, to):
         (other,) = (each for each in self.stores if each is not store)
         version, pinned = self._pick(other, name, index)
@@ -360,22 +361,25 @@ class TwoStores(RuleBasedStateMachine):
             self.settle(store)
 
 
-def run(examples, more_config="", **options):
-    done = collections.Counter()
-    machine = seed(int(os.environ.get("KEYSTEAD_TEST_SEED", "1")))(
-        lambda: TwoStores(done, more_config)
+def run(examples, more_config="", seeds=1, **options):
+    """Goes on to the next of `seeds` while some command has always been refused."""
+    done, first = collections.Counter(), int(os.environ.get("KEYSTEAD_TEST_SEED", "1"))
+    chosen = settings(
+        max_examples=examples, stateful_step_count=40, phases=[Phase.generate], **options
     )
-    chosen = settings(max_examples=examples, stateful_step_count=40, **options)
-    run_state_machine_as_test(machine, settings=chosen)
-    return done
+    for number in range(first, first + seeds):
+        machine = seed(number)(lambda: TwoStores(done, more_config))
+        run_state_machine_as_test(machine, settings=chosen)
+        if not (refused := {name for name, _ in COMMANDS} - done.keys()):
+            break
+    print(dict(done))
+    return refused
 
 
 def test_what_a_key_made_can_be_used_again_unless_destroyed_revoked_or_past_its_wait():
-    done = run(int(os.environ.get("KEYSTEAD_TEST_EXAMPLES", "30")), phases=[Phase.generate])
-    print(dict(done))
-    assert not {name for name, _ in COMMANDS} - done.keys(), "these were always refused"
+    assert not run(int(os.environ.get("KEYSTEAD_TEST_EXAMPLES", "30")), seeds=3)
 
 
 def test_the_same_commands_lose_keys_where_nothing_waits():
     with pytest.raises(AssertionError, match="lost for good"):
-        run(30, "[deletion]\nwait = 0\n", phases=[Phase.generate], report_multiple_bugs=False)
+        run(30, "[deletion]\nwait = 0\n", report_multiple_bugs=False)

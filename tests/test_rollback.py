@@ -305,6 +305,18 @@ def test_putting_the_newer_store_back_is_enough(home):
         home.accept()
 
 
+def test_a_mark_that_lags_by_any_number_of_commits_raises_no_alarm(home, tmp_path):
+    marks = {file: file.read_bytes() for file in home.path.rglob(".mark-*")}
+    for _ in range(3 * history.KEPT // 16):
+        with home.open() as ks:
+            for _ in range(16):
+                ks.reissue_token("bob")
+        for file, content in marks.items():
+            file.write_bytes(content)
+    with home.open() as ks:
+        assert (len(marks), ks.key("k").decrypt(home.box)) == (2, DATA)
+
+
 def test_use_alone_and_a_copy_of_the_whole_folder_raise_no_alarm(home, tmp_path):
     with home.losing() as ks:
         ks.key("k").encrypt(DATA)

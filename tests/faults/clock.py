@@ -84,7 +84,7 @@ def set_aside(ks):
 def run(seed, short):
     chance, jumps = random.Random(seed), 6 if short else 30
     with Machine() as machine, stocked(machine, chance) as (daemon, ledger), daemon.connect() as ks:
-        bring_back = set_aside(ks)
+        bring_back = set_aside(owner := daemon.connect(token=ks.create_identity("owner").token))
         ahead_and_back(daemon, ks)
         revoked_in_the_past(daemon, ks)
         daemon.stop()
@@ -106,7 +106,8 @@ def run(seed, short):
         daemon.control.clock_offset = 30 * YEAR
         daemon.kill()
         daemon.start()  # which erases whatever it takes to be past its wait
-        bring_back()
+        with owner:
+            bring_back()
         daemon.control.clock_offset = 0
         ledger.check(ks, everything=True)
         assert "failed with" not in daemon.log() and "held up" not in daemon.log(), daemon.log()

@@ -167,7 +167,7 @@ class Ledger:
 
     def check(self, ks, *, everything=False):
         """Nothing acknowledged is lost, and what was in doubt is whole or absent."""
-        found = {info.name: info for info in ks.keys() if info.origin == "stored"}
+        found = {info.name: info for info in ks.keys() if info.owner == "admin"}
         assert not (lost := self._outputs.keys() - found.keys()), f"lost keys: {lost}"
         for name, info in found.items():
             ids = {version.id for version in info.versions}

@@ -109,7 +109,7 @@ class Eraser:
             held = {item.wait for item in set_aside.items(old) if set_aside.is_held(old, item)}
             key = set_aside.with_waits(key, lambda w: _afresh(w) if w in held else w)
         key = set_aside.with_waits(key, lambda wait: self._dated(transaction, wait))
-        new = self._erase(transaction, key, lambda wait: not wait.seconds)
+        new = self._erase(transaction, set_aside.with_secrets_kept(key), lambda w: not w.seconds)
         known = {item.name for item in set_aside.items(old)} if old else set()
         fresh = [item for item in set_aside.items(new) if item.name not in known] if new else []
         self._record_afterwards(transaction, key.resource, fresh)
@@ -268,8 +268,6 @@ class Eraser:
             transaction,
             {v.object_id: Intent(home=v.home, algorithm=key.algorithm) for v in dropped},
         )
-        if new and key.withheld and not new.withheld:  # its older secrets may be needless now
-            return self.put_key(transaction, timeline.settled(new, time.time()))
         return new
 
     def _destroyed(self, transaction: Transaction, key: KeyRecord, version: Version) -> Version:

@@ -231,7 +231,7 @@ class History:
             COMMIT.name, name, self._sealed.seal(COMMIT, name, Pointer(written=time.time()))
         )
         transaction.replace(Change(COMMIT.name, name, None, commit.value))
-        if sequence % (KEPT // 2) == 0:
+        if sequence > KEPT and sequence % (KEPT // 2) == 0:
             for old in self._sealed.scan(COMMIT, after=f"{_LAST - sequence + KEPT + 1:015d}"):
                 if old != newest:
                     transaction.replace(Change(COMMIT.name, old.name, old.value, None))

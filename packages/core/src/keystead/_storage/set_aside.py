@@ -60,6 +60,15 @@ def with_waits(key: KeyRecord, change: Callable[[Wait], Wait]) -> KeyRecord:
     )
 
 
+def with_secrets_kept(key: KeyRecord) -> KeyRecord:
+    """An operation that can be given back finds the older secrets that it needs."""
+    wait = key.withheld_wait
+    if wait is None or timeline.only_signs(widened(key)):
+        return key
+    sooner = (i.version for i in items(key) if i.what == "secret" and i.wait < wait)
+    return with_versions(key, *(attrs.evolve(version, aside=wait) for version in sooner if version))
+
+
 def with_versions(key: KeyRecord, *versions: Version, without: str = "") -> KeyRecord:
     """Add the versions, or replace those with their uids."""
     found = {each.uid: each for each in (*key.versions, *versions) if each.uid != without}

@@ -39,7 +39,7 @@ def only_signs(key: KeyRecord) -> bool:
     needless = {"sign", "verify"}
     if standard and standard.family == "rsa" and not key.exportable:
         needless.add("encrypt")  # an exportable one may be meant to decrypt elsewhere
-    return {*key.operations, *key.withheld} <= needless
+    return set(key.operations) <= needless
 
 
 def settled(key: KeyRecord, now: float) -> KeyRecord:
