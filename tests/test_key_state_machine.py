@@ -71,9 +71,9 @@ class LesserProvider(OpenSSLProvider):
 
 
 @functools.cache
-def key_file(algorithm, number, public=False):
+def key_file(algorithm, number, public):
     if public:
-        private = serialization.load_der_private_key(key_file(algorithm, number), None)
+        private = serialization.load_der_private_key(key_file(algorithm, number, False), None)
         form = serialization.PublicFormat.SubjectPublicKeyInfo
         return private.public_key().public_bytes(serialization.Encoding.DER, form)
     if algorithm not in ("Ed25519", "RSA-2048"):
@@ -176,7 +176,7 @@ class TwoStores(RuleBasedStateMachine):
         self._import(store, name, secret, protected=protected)
 
     def _import(self, store, name, secret, **options):
-        data = key_file(self.algorithm, secret)
+        data = key_file(self.algorithm, secret, False)
         key = store.ks.import_key(name, data, self.algorithm, exportable=True, **options)
         self._made_anew(store, key, secret)
 
@@ -202,7 +202,9 @@ class TwoStores(RuleBasedStateMachine):
         self._grant(store, name)
         token = store.ks.reissue_token("app").token
         with self._closed(store), keystead.open(store.home, token=token) as app:
-            version = app.key(f"admin:{name}").import_version(key_file(self.algorithm, secret))
+            version = app.key(f"admin:{name}").import_version(
+                key_file(self.algorithm, secret, False)
+            )
             self.world.imported[version.id] = secret
 
     @command(2, name=NAMES, index=INDICES, to=NEW_NAMES)
