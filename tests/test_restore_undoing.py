@@ -2,6 +2,7 @@
 
 import io
 import re
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import pytest
@@ -70,6 +71,41 @@ def test_a_protected_key_keeps_what_the_other_store_ended(twins, ending):
         assert "is protected here" in restore(other, backup(one)).notes[0]
         assert other.key("k").decrypt(box) == DATA
     assert [(key.protected, key.set_aside) for key in other.keys()] == [(True, []), (False, [])]
+
+
+@pytest.mark.parametrize("change", ["narrowed", "rotated", "rotation planned"])
+def test_a_restore_leaves_protection_on_what_it_sets_aside(tmp_path, clocks, new_store, change):
+    source = new_store()
+    key = source.create_key("k", "Ed25519")
+    signature = key.sign(DATA)
+    with open_home(tmp_path / "target", "") as ks:
+        restore(ks, backup(source))
+        ks.key("k").configure(protected=True)
+        key.configure(labels={"settings": "later, and not protected"})
+        if change == "narrowed":
+            key.configure(operations=["verify"])
+        else:
+            days = 0 if change == "rotated" else 2
+            key.rotate(valid_from=datetime.now(UTC) + timedelta(days=days))
+        content = backup(source)
+        assert any("stays protected" in note for note in restore(ks, content).notes)
+        assert restore(ks, content).changed == 0
+    source.close()
+    for _ in range(2):
+        clocks.wait(days=100)
+        with open_home(tmp_path / "target", "") as ks:
+            assert ks.key("k").info().protected
+    with open_home(tmp_path / "target", "") as ks:
+        ks.key("k").recover(None if change == "narrowed" else 1)
+        assert ks.key("k").version(1).sign(DATA) == signature
+
+
+def test_a_restore_turns_protection_off_where_it_holds_nothing(twins):
+    one, other, _ = twins
+    other.key("k").configure(protected=True)
+    one.key("k").configure(labels={"settings": "later"})
+    (note,) = restore(other, backup(one)).notes
+    assert "no longer protected" in note and not other.key("k").info().protected
 
 
 def test_a_signing_secret_that_the_other_store_erased_is_kept_here(new_store):

@@ -1,6 +1,7 @@
 """One key of a backup meeting the store's key of that name."""
 
 import contextlib
+import math
 import time
 from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING
@@ -193,7 +194,13 @@ class KeyMerger:
             key = sparing.with_operations_of(given, set_aside.undeleted(key))
             key = key if engine.eraser.settings.seconds else set_aside.widened(key)
         key = self._with_revocations(outcome, key, ours, theirs)
-        key = self._sealed(transaction, self._moved(outcome, key, base), ours, given)
+        key = self._moved(outcome, key, base)
+        unprotects = base and base.protected and not key.protected
+        # Without it a wait would begin, now or when a planned version takes over.
+        if unprotects and any(set_aside.items(timeline.settled(key, math.inf))):
+            key = attrs.evolve(key, protected=True)
+            outcome.say("refused", f"{_named(key)} stays protected, to keep what is set aside")
+        key = self._sealed(transaction, key, ours, given)
         if key != ours:
             if reviving:  # a change that was made here, and so later than any restriction
                 key = timeline.stamped(ours, key, time.time())
