@@ -2,6 +2,8 @@
 
 import array
 import contextlib
+import functools
+import gc
 import multiprocessing
 import time
 from dataclasses import dataclass
@@ -33,18 +35,22 @@ def _client(orders, others_end, makers):
 
 @contextlib.contextmanager
 def concurrent_clients(size, seconds, *makers):
-    """A sampler of `Load` for each maker. A maker connects, checks an answer and returns a call."""
+    """A sampler of `Load` for each maker. A maker connects, checks an answer and returns a call.
+
+    A sampler may be given a number, and then only so many of the clients call.
+    """
     context, pipes, processes = multiprocessing.get_context("fork"), [], []
 
-    def sample(index):
-        begin = time.monotonic() + 0.02 + size / 2000  # time for every client to get its order
-        for pipe in pipes:
+    def sample(index, count=size):
+        begin = time.monotonic() + 0.02 + count / 2000  # time for every client to get its order
+        for pipe in pipes[:count]:
             pipe.send((index, begin, begin + seconds))
-        lists, ends, cpu = zip(*(pipe.recv() for pipe in pipes), strict=True)
+        lists, ends, cpu = zip(*(pipe.recv() for pipe in pipes[:count]), strict=True)
         durations = sorted(duration for each in lists for duration in each)
         span = max(ends) - begin
         return Load(len(durations) / span, durations[len(durations) * 99 // 100], sum(cpu) / span)
 
+    gc.freeze()  # or a collection in a client would copy this process's heap
     try:
         for _ in range(size):
             ours, theirs = context.Pipe()
@@ -54,7 +60,7 @@ def concurrent_clients(size, seconds, *makers):
             theirs.close()
             pipes.append(ours)
             ours.recv()
-        yield [lambda index=index: sample(index) for index in range(len(makers))]
+        yield [functools.partial(sample, index) for index in range(len(makers))]
     finally:
         for process in processes:
             process.kill()

@@ -54,7 +54,8 @@ def resident_bytes(process):
 
 
 def cpu_seconds(pid):
-    return int(Path(f"/proc/{pid}/schedstat").read_text().split()[0]) / 1e9
+    """Of all the process's threads, those that have ended too."""
+    return time.clock_gettime(~pid << 3 | 2)  # Linux's clock_getcpuclockid, which Python lacks
 
 
 def start_seconds(daemon, **options):

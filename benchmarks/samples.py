@@ -32,3 +32,16 @@ def import_mac_key(client, name="mac", **options):
     key = client.import_key(name, SECRET, "HMAC-SHA256", **options)
     assert key.mac(MESSAGE) == tag(MESSAGE)
     return key
+
+
+def mac_maker(daemon, token=None):
+    """Store the key `mac`. Each use of the result gives a checked call on a new connection."""
+    with daemon.connect(token=token) as client:
+        import_mac_key(client)
+
+    def make():
+        key = daemon.connect(token=token).key("mac")
+        assert key.mac(MESSAGE) == tag(MESSAGE)
+        return lambda: key.mac(MESSAGE)
+
+    return make

@@ -3,56 +3,48 @@
 import contextlib
 import socket
 import sys
+from dataclasses import dataclass
 
+from benchmarks.peers import echo_server
 from benchmarks.processes import folder, server
 from benchmarks.samples import MESSAGE
-from keystead_unixsocket._poller import LONGEST_SECONDS, Poller
 
-_SERVER = """
-import socket, sys, threading
 
-from keystead_unixsocket._poller import LONGEST_SECONDS, Poller
+@dataclass
+class Echo:
+    style: str
+    address: str
+    process: object
 
-def echo(connection):
-    while data := connection.recv(4096):
-        connection.sendall(data)
+    def call(self):
+        """A checked round trip of MESSAGE, on a connection of its own."""
+        connection = socket.socket(socket.AF_UNIX)
+        connection.connect(self.address)
 
-def polling_echo(connection):
-    poller, buffer = Poller(connection), memoryview(bytearray(4096))
-    poller.seconds = LONGEST_SECONDS
-    while count := poller.receive(buffer):
-        connection.sendall(buffer[:count])
+        def sleeping():
+            connection.sendall(MESSAGE)
+            return connection.recv(4096)
 
-serve = polling_echo if sys.argv[2] == "True" else echo
-listener = socket.create_server(sys.argv[1], family=socket.AF_UNIX, backlog=1024)
-while True:
-    threading.Thread(target=serve, args=listener.accept()[:1], daemon=True).start()
-"""
+        def polling():
+            connection.sendall(MESSAGE)
+            return echo_server.poll(connection)
+
+        call = polling if self.style == "polling" else sleeping
+        assert call() == MESSAGE
+        return call
 
 
 @contextlib.contextmanager
-def echo_server(*, polling=False):
-    """Its address."""
+def echo(style):
+    """`style` is "threads", "epoll" or "polling"."""
     with folder() as place:
         address = str(place / "echo.sock")
-        with server([sys.executable, "-c", _SERVER, address, str(polling)], address):
-            yield address
+        with server([sys.executable, "-I", echo_server.__file__, address, style], address) as child:
+            yield Echo(style, address, child)
 
 
-def echo_call(address, *, polling=False):
-    """A checked round trip of MESSAGE, on a connection of its own."""
-    connection = socket.socket(socket.AF_UNIX)
-    connection.connect(address)
-
-    def call():
-        connection.sendall(MESSAGE)
-        return connection.recv(4096)
-
-    def polling_call():
-        connection.sendall(MESSAGE)
-        return buffer[: poller.receive(buffer)]
-
-    poller, buffer = Poller(connection), memoryview(bytearray(4096))
-    poller.seconds = LONGEST_SECONDS
-    assert call() == polling_call() == MESSAGE
-    return polling_call if polling else call
+@contextlib.contextmanager
+def floors():
+    """The two echoes that do not poll. The floor of a figure is the better of theirs."""
+    with echo("threads") as threads, echo("epoll") as epoll:
+        yield threads, epoll

@@ -13,6 +13,7 @@ TOPICS = {
     "calls": "One client over the Unix socket",
     "embedded": "In the application's process",
     "clients": "Many clients",
+    "pausing": "One client that pauses",
     "http": "Transit over HTTP",
     "agent": "The SSH agent",
     "softhsm": "A key on SoftHSM",

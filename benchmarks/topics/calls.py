@@ -3,12 +3,11 @@ in another process. OpenBao's client is a kept-alive socket, and its time includ
 Processor time is the client's and the daemon's together.
 """
 
-import os
 import time
 
 from benchmarks import samples
 from benchmarks.figures import MIB, cost, speed
-from benchmarks.peers.echo import echo_call, echo_server
+from benchmarks.peers.echo import echo
 from benchmarks.peers.openbao import openbao
 from benchmarks.peers.ssh_agent import openssh_agent, sign_call
 from benchmarks.processes import cpu_seconds
@@ -28,30 +27,29 @@ def measure(effort):
 
 def _small_call(effort, daemon, key, bao):
     with (
-        echo_server() as address,
-        echo_server(polling=True) as polling,
+        echo("threads") as plain,
+        echo("polling") as polling,
         Daemon("[transports.local]\npoll_seconds = 0").start() as sleepy,
         sleepy.connect() as ks,
     ):
         other = samples.import_mac_key(ks)
         calls = lambda: key.mac(MESSAGE), lambda: other.mac(MESSAGE)
-        peers = echo_call(address), echo_call(polling, polling=True), bao.mac_call()
-        ours, asleep, echo, floor, theirs = per_call(effort, *calls, *peers)
+        peers = plain.call(), polling.call(), bao.mac_call()
+        ours, asleep, echoed, polled, theirs = per_call(effort, *calls, *peers)
         busy, idle = medians(
             effort.rounds, *map(_processor_time, (effort, effort), calls, (daemon, sleepy))
         )
-    yield cost("HMAC of 64 bytes", ours, "socket echo", echo, within=1.6)
+    yield cost("HMAC of 64 bytes", ours, "socket echo", echoed, within=1.6)
     yield speed("HMAC of 64 bytes", ours, "OpenBao", theirs, at_least=6)
-    yield cost("HMAC of 64 bytes", ours, "an echo that polls too", floor)
-    yield cost("The same without polling", asleep, "socket echo", echo)
+    yield cost("HMAC of 64 bytes", ours, "an echo that polls too", polled)
+    yield cost("The same without polling", asleep, "socket echo", echoed)
     yield speed("The same without polling", asleep, "OpenBao", theirs)
     yield cost("Processor time of one", busy, "without polling", idle)
 
 
 def _processor_time(effort, call, daemon):
     def used():
-        threads = os.listdir(f"/proc/{daemon.process.pid}/task")
-        return time.process_time() + sum(map(cpu_seconds, threads))
+        return time.process_time() + cpu_seconds(daemon.process.pid)
 
     def sample():
         before, count = used(), effort.size(2000, 200)
