@@ -8,6 +8,8 @@ import multiprocessing
 import time
 from dataclasses import dataclass
 
+from benchmarks.timing import p99
+
 
 @dataclass(frozen=True)
 class Load:
@@ -46,9 +48,9 @@ def concurrent_clients(size, seconds, *makers):
         for pipe in pipes[:count]:
             pipe.send((index, begin, begin + seconds))
         lists, ends, cpu = zip(*(pipe.recv() for pipe in pipes[:count]), strict=True)
-        durations = sorted(duration for each in lists for duration in each)
+        durations = [duration for each in lists for duration in each]
         span = max(ends) - begin
-        return Load(len(durations) / span, durations[len(durations) * 99 // 100], sum(cpu) / span)
+        return Load(len(durations) / span, p99(durations), sum(cpu) / span)
 
     gc.freeze()  # or a collection in a client would copy this process's heap
     try:

@@ -8,11 +8,15 @@ SAME = 1.2
 """The ratio up to which two costs count as the same."""
 
 
+class NotMeasured(Exception):
+    """Why a figure is missing, in words that can stand under its table."""
+
+
 @dataclass(frozen=True)
 class Figure:
     what: str
     value: float
-    unit: str  # "s", "bytes", "per s" or "share"
+    unit: str  # "s", "bytes", "per s", "share" or "count"
     kind: str  # what the target bounds: the ratio, as a "cost" or a "speed", or the "amount"
     target: float | None
     met: bool | None
@@ -42,5 +46,5 @@ def speed(what, ours, peer, theirs, *, at_least=None, unit="s"):
 
 
 def amount(what, value, unit, *, under=None, peer=None, theirs=None):
-    ratio = theirs and value / theirs
+    ratio = value / theirs if theirs else None
     return Figure(what, value, unit, "amount", under, under and value < under, peer, theirs, ratio)

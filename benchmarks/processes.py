@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 import keystead
+from support.daemon import Daemon
 from support.needs import need
 
 
@@ -17,6 +18,18 @@ from support.needs import need
 def folder():
     with tempfile.TemporaryDirectory(prefix="keystead-benchmark-") as name:
         yield Path(name)
+
+
+def new_daemon(config=""):
+    """Not started yet. Without settings it has no configuration file, as after an installation.
+
+    An empty file is not the same: reading it frees a large buffer, after which glibc keeps more of
+    its heap, and large calls take no page faults.
+    """
+    daemon = Daemon(config)
+    if not config:
+        (daemon.home / "keystead.toml").unlink()
+    return daemon
 
 
 def _listens(address):
@@ -56,6 +69,11 @@ def resident_bytes(process):
 def cpu_seconds(pid):
     """Of all the process's threads, those that have ended too."""
     return time.clock_gettime(~pid << 3 | 2)  # Linux's clock_getcpuclockid, which Python lacks
+
+
+def page_faults(pid):
+    """The minor ones, of all its threads."""
+    return int(Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[7])
 
 
 def start_seconds(daemon, **options):

@@ -27,6 +27,10 @@ def tag(message, secret=SECRET):
     return hmac.digest(secret, message, "sha256")
 
 
+def signature(message):
+    return _ed25519.sign(message)
+
+
 def import_mac_key(client, name="mac", **options):
     """A stored key with SECRET, seen to give the right answer."""
     key = client.import_key(name, SECRET, "HMAC-SHA256", **options)
@@ -45,3 +49,17 @@ def mac_maker(daemon, token=None):
         return lambda: key.mac(MESSAGE)
 
     return make
+
+
+def checking(make):
+    """The same maker of HMAC calls, whose every answer is checked."""
+
+    def make_checking():
+        call, right_tag = make(), tag(MESSAGE)
+
+        def checked():
+            assert call() == right_tag
+
+        return checked
+
+    return make_checking

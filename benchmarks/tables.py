@@ -11,6 +11,7 @@ _SCALES = {
     "bytes": [(2**30, " GiB"), (2**20, " MiB"), (2**10, " KiB"), (1, " B")],
     "per s": [(1, "/s")],
     "share": [(0.01, "%")],
+    "count": [(1, "")],
 }
 
 
@@ -30,12 +31,14 @@ def _row(figure):
     peer = ratio = target = ""
     if figure.peer:
         peer = f"{figure.peer}: {quantity(figure.peer_value, figure.unit)}"
+    if figure.ratio is not None:
         ratio = f"{number(figure.ratio)}×" + (" as fast" if figure.kind == "speed" else "")
     if figure.target:
+        nothing = (figure.target, figure.unit) == (1, "count")
         target = {
             "cost": f"within {figure.target:g}×",
             "speed": f"at least {figure.target:g}×",
-            "amount": f"under {quantity(figure.target, figure.unit)}",
+            "amount": "none" if nothing else f"under {quantity(figure.target, figure.unit)}",
         }[figure.kind] + (": met" if figure.met else ": **missed**")
     return [figure.what, quantity(figure.value, figure.unit), peer, ratio, target]
 

@@ -33,6 +33,10 @@ def medians(rounds, *samplers):
     return [statistics.median(each) for each in take_turns(rounds, *samplers)]
 
 
+def p99(durations):
+    return sorted(durations)[len(durations) * 99 // 100]
+
+
 def seconds(call, count=1):
     """The mean duration of `call()`."""
     began = time.perf_counter()

@@ -7,19 +7,25 @@ from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 
-from benchmarks.figures import Result
+from benchmarks.figures import NotMeasured, Result
 
 TOPICS = {
     "calls": "One client over the Unix socket",
     "embedded": "In the application's process",
     "clients": "Many clients",
     "pausing": "One client that pauses",
+    "sharing": "One client for many threads or tasks",
+    "large": "Large calls",
+    "fairness": "Fairness",
+    "hung_worker": "A worker that hangs",
+    "restart": "A planned restart",
     "http": "Transit over HTTP",
     "agent": "The SSH agent",
     "softhsm": "A key on SoftHSM",
     "kmip": "A key on a KMIP server",
     "startup": "Start-up",
     "memory": "Memory",
+    "growth": "Memory under load",
     "versions": "Many versions",
     "live_keys": "Many live keys",
     "stored_keys": "Many stored keys",
@@ -35,7 +41,7 @@ def _measure(name, effort):
         result.method = " ".join(module.__doc__.split())
         for figure in module.measure(effort):
             result.figures.append(figure)
-    except (pytest.skip.Exception, pytest.fail.Exception) as missing:  # from support.needs
+    except (NotMeasured, pytest.skip.Exception, pytest.fail.Exception) as missing:  # or a need
         result.problem = str(missing)
     except Exception as error:
         traceback.print_exc()

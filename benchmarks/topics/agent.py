@@ -1,16 +1,14 @@
 """The same client and the same key against both agents. Only Keystead keeps an audit log."""
 
 from benchmarks.figures import speed
-from benchmarks.peers.ssh_agent import openssh_agent, sign_call
+from benchmarks.peers.ssh_agent import AGENT_CONFIG, openssh_agent, sign_call
 from benchmarks.samples import ED25519_FILE
 from benchmarks.timing import per_call
 from support.daemon import Daemon
 
-CONFIG = '[transports.ssh]\ntype = "sshagent"\npath = "agent.sock"\n'
-
 
 def measure(effort):
-    with Daemon(CONFIG).start() as daemon, daemon.connect() as ks, openssh_agent() as openssh:
+    with Daemon(AGENT_CONFIG).start() as daemon, daemon.connect() as ks, openssh_agent() as openssh:
         ks.import_key("ssh/login", ED25519_FILE)
         ours, theirs = per_call(
             effort, sign_call(str(daemon.home / "agent.sock")), sign_call(openssh)

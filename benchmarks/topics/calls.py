@@ -6,22 +6,20 @@ Processor time is the client's and the daemon's together.
 import time
 
 from benchmarks import samples
-from benchmarks.figures import MIB, cost, speed
+from benchmarks.figures import cost, speed
 from benchmarks.peers.echo import echo
 from benchmarks.peers.openbao import openbao
 from benchmarks.peers.ssh_agent import openssh_agent, sign_call
-from benchmarks.processes import cpu_seconds
+from benchmarks.processes import cpu_seconds, new_daemon
 from benchmarks.samples import MESSAGE
 from benchmarks.timing import medians, per_call, seconds
-from support.daemon import Daemon
 
 
 def measure(effort):
-    with Daemon().start() as daemon, daemon.connect() as ks, openbao() as bao:
+    with new_daemon().start() as daemon, daemon.connect() as ks, openbao() as bao:
         key = samples.import_mac_key(ks)
         yield from _small_call(effort, daemon, key, bao)
         yield _batch(effort, key, bao)
-        yield _large_call(effort, ks, bao)
         yield _signature(effort, ks)
 
 
@@ -29,7 +27,7 @@ def _small_call(effort, daemon, key, bao):
     with (
         echo("threads") as plain,
         echo("polling") as polling,
-        Daemon("[transports.local]\npoll_seconds = 0").start() as sleepy,
+        new_daemon("[transports.local]\npoll_seconds = 0").start() as sleepy,
         sleepy.connect() as ks,
     ):
         other = samples.import_mac_key(ks)
@@ -67,18 +65,6 @@ def _batch(effort, key, bao):
         effort, lambda: key.mac_many(items), lambda: client.mac_many(b"mac", items)
     )
     return speed("100 HMACs in one call", ours, "OpenBao", theirs, at_least=12)
-
-
-def _large_call(effort, ks, bao):
-    [data], key, client = (
-        samples.messages(1, MIB),
-        ks.create_key("aes", "AES-256-GCM"),
-        bao.connect(),
-    )
-    assert key.decrypt(key.encrypt(data)) == data
-    assert client.decrypt(b"aes", client.encrypt(b"aes", data)) == data
-    ours, theirs = per_call(effort, lambda: key.encrypt(data), lambda: client.encrypt(b"aes", data))
-    return speed("Encrypt 1 MiB", ours, "OpenBao", theirs, at_least=40)
 
 
 def _signature(effort, ks):

@@ -11,10 +11,9 @@ from benchmarks.concurrent_clients import concurrent_clients
 from benchmarks.figures import cost, speed
 from benchmarks.peers.echo import floors
 from benchmarks.peers.openbao import openbao
-from benchmarks.processes import resident_bytes
+from benchmarks.processes import new_daemon, resident_bytes
 from benchmarks.samples import mac_maker
 from benchmarks.timing import take_turns
-from support.daemon import Daemon
 
 ALONE = 10.5
 """How many times as fast as OpenBao one client of 0.1.0 is. It must not get slower."""
@@ -36,7 +35,7 @@ def _figures(size, loads, *, at_least=None, p99_within=None):
 
 def measure(effort):
     rounds, seconds = effort.size((5, 0.4), (1, 0.05))
-    with Daemon().start() as daemon, openbao() as bao, floors() as echoes:
+    with new_daemon().start() as daemon, openbao() as bao, floors() as echoes:
         makers = mac_maker(daemon), bao.mac_call, *(echo.call for echo in echoes)
 
         with concurrent_clients(2, seconds, *makers) as samplers:

@@ -9,10 +9,9 @@ from statistics import median
 from benchmarks.figures import cost, speed
 from benchmarks.peers.echo import floors
 from benchmarks.peers.openbao import openbao
-from benchmarks.processes import cpu_seconds
+from benchmarks.processes import cpu_seconds, new_daemon
 from benchmarks.samples import mac_maker
 from benchmarks.timing import seconds, take_turns
-from support.daemon import Daemon
 
 PAUSE = 0.01
 
@@ -35,7 +34,7 @@ def _sampler(count, call, server):
 
 
 def measure(effort):
-    with Daemon().start() as daemon, openbao() as bao, floors() as echoes:
+    with new_daemon().start() as daemon, openbao() as bao, floors() as echoes:
         pairs = [(mac_maker(daemon)(), daemon), (bao.mac_call(), bao)]
         pairs += [(echo.call(), echo) for echo in echoes]
         samples = take_turns(effort.rounds, *(_sampler(effort.size(10, 3), *p) for p in pairs))
