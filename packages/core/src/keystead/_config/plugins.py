@@ -2,12 +2,12 @@
 
 import functools
 import inspect
-from importlib.metadata import EntryPoints, entry_points
 from typing import Any
 
 import attrs
 import pluggy
 
+from keystead._config import entry_points
 from keystead._config.config import PluginTable
 from keystead._config.places import Places
 from keystead._contracts.hooks import CONTRACT, Connector, Hooks, Plugin, PluginContext
@@ -15,9 +15,9 @@ from keystead._model.errors import ConfigError, Error, quote, suggest
 
 
 @functools.cache
-def _installed() -> EntryPoints:
+def _installed() -> list[entry_points.EntryPoint]:
     # One scan of the environment serves every group.
-    return entry_points()  # type: ignore[return-value,unused-ignore]
+    return entry_points.scan()
 
 
 @functools.cache
@@ -25,17 +25,20 @@ def find_plugin(kind: str, name: str) -> Any:
     """The answer of the hook `keystead_KIND` of the plugin with this entry-point name."""
     group = "keystead.transports" if kind == "connector" else f"keystead.{kind}s"
     what = f"the {group.removeprefix('keystead.')[:-1]} plugin {quote(name)}"
-    installed = _installed().select(group=group)
+    installed = [point for point in _installed() if point.group == group]
     found = {point.value: point for point in installed if point.name == name}
     if not found:
         # No package is named: one that is made up from a typing error may be anybody's.
         raise ConfigError(
             f"{what} is not installed; install it (Keystead's own come with the extra of their "
-            f"name), or {suggest(name, sorted(installed.names))}"
+            f"name), or {suggest(name, sorted({point.name for point in installed}))}"
         )
-    packages = ", ".join(p.dist.name if p.dist else p.value for p in found.values())
+
+    def packages() -> str:
+        return ", ".join(map(entry_points.package_of, found.values()))
+
     if len(found) > 1:
-        raise ConfigError(f"{what} is in several packages ({packages}); uninstall all but one")
+        raise ConfigError(f"{what} is in several packages ({packages()}); uninstall all but one")
     manager = pluggy.PluginManager("keystead")
     manager.add_hookspecs(Hooks)
     try:
@@ -43,22 +46,22 @@ def find_plugin(kind: str, name: str) -> Any:
         answer = getattr(manager.hook, f"keystead_{kind}")()
     except ModuleNotFoundError as error:
         raise ConfigError(
-            f"{what} needs the module {quote(error.name)}; reinstall {packages} with its "
+            f"{what} needs the module {quote(error.name)}; reinstall {packages()} with its "
             "dependencies"
         ) from error
     except (Exception, SystemExit) as error:
         raise ConfigError(
             f"{what} is broken ({type(error).__name__}: {quote(error)}); "
-            f"reinstall or upgrade {packages}"
+            f"reinstall or upgrade {packages()}"
         ) from error
     if not isinstance(answer, Connector if kind == "connector" else Plugin):
         raise ConfigError(
-            f"{what} does not implement the hook keystead_{kind}; upgrade {packages}, or use "
+            f"{what} does not implement the hook keystead_{kind}; upgrade {packages()}, or use "
             "another plugin"
         )
     if answer.contract != CONTRACT:
         newer = isinstance(answer.contract, int) and answer.contract > CONTRACT
-        behind = "keystead" if newer else packages
+        behind = "keystead" if newer else packages()
         raise ConfigError(
             f"{what} was written for contract version {answer.contract!r}, and this Keystead has "
             f"version {CONTRACT}; upgrade {behind}"
