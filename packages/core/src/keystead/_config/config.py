@@ -3,7 +3,6 @@
 import builtins
 import os
 import re
-import tomllib
 from pathlib import Path
 
 import attrs
@@ -11,7 +10,7 @@ import attrs
 from keystead._config import settings
 from keystead._config.places import ConfigPath, Places, find_places
 from keystead._config.tables import Table
-from keystead._model import names
+from keystead._model import lazy_attrs, names
 from keystead._model.algorithms import PERMISSIONS, find_algorithm
 from keystead._model.errors import ConfigError, InvalidArgument, quote, suggest
 from keystead._model.text import read_text
@@ -33,10 +32,10 @@ _ADVICE = (
     ("", "mend it to be TOML"),
 )
 _LONG_KEY = r"""(?m)(?:^\[*+|[{,]) *+(?:(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+') *+\. *+){16}"""
-_ODD_SPACE = re.compile(r"""("(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*)|[^\S\n ]""")
+_ODD_SPACE = r"""("(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*)|[^\S\n ]"""
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class PluginTable:
     name: str
     type: str
@@ -44,7 +43,7 @@ class PluginTable:
     shared_settings: builtins.type = settings.PluginSettings
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Config:
     places: Places
     general: settings.GeneralSettings
@@ -76,7 +75,11 @@ def parse(places: Places) -> Table:
     text = read_text(file) if places.config_was_named or os.path.lexists(file) else ""
     # Editors and web pages leave no-break spaces around names and values.
     text = "\n".join(line.strip() for line in text.split("\n"))
-    text = _ODD_SPACE.sub(lambda found: found[1] or " ", text)
+    if all(line[:1] in ("", "#") for line in text.split("\n")):  # as `keystead init` writes it
+        return Table({}, file, text)
+    import tomllib
+
+    text = re.sub(_ODD_SPACE, lambda found: found[1] or " ", text)
     too_deep = ConfigError(f"{quote(file)} nests too deeply; no setting needs that")
     # tomllib takes quadratic time and memory for the parts of a key.
     if re.search(_LONG_KEY, text):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import attrs
 
+from keystead._model import lazy_attrs
 from keystead._model.errors import ConfigError, quote
 
 CONFIG_NAME = "keystead.toml"
@@ -13,7 +14,7 @@ STORE_NAME = "store.db"
 ConfigPath = str | os.PathLike[str] | None
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class Places:
     config: Path
     state: Path

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 import attrs
 
-from keystead._model import durations, limits
+from keystead._model import durations, lazy_attrs, limits
 from keystead._model.errors import InvalidArgument
 
 
@@ -18,7 +18,7 @@ def _bounded(default: float, low: float, high: float = 2**32) -> Any:
     return attrs.field(default=default, metadata={"min": low, "max": high})
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class GeneralSettings:
     """The settings that come before the file's first table.
 
@@ -38,7 +38,7 @@ class GeneralSettings:
     drain_seconds: float = 10
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class PluginSettings:
     """What every `[providers.NAME]` and `[transports.NAME]` takes, beside its plugin's settings.
 
@@ -52,7 +52,7 @@ class PluginSettings:
     enabled: bool = True
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class StoreSettings:
     """`[store]` chooses the database. It also takes the settings of that store's plugin.
 
@@ -66,7 +66,7 @@ class StoreSettings:
     offline_seconds: float = 60
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class SealSettings:
     """`[seal]` says what protects the store's root key.
 
@@ -89,7 +89,7 @@ class SealSettings:
             raise ValueError('type = "provider" and provider = "NAME" go together; set both')
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class KeyMemorySettings:
     """`[key_memory]` bounds the memory that holds loaded keys.
 
@@ -122,7 +122,7 @@ class KeyMemorySettings:
             )
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class AuditSettings:
     """`[audit]` says where the audit log is kept, and for how long.
 
@@ -135,7 +135,7 @@ class AuditSettings:
     retention_days: int = _bounded(30, 1, 36500)
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class DeletionSettings:
     """`[deletion]` sets how long a mistake can be undone.
 
@@ -163,7 +163,7 @@ class DeletionSettings:
         return durations.seconds(self.wait)
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class LimitSettings:
     """`[limits]` bounds what one caller may hold open.
 
@@ -176,7 +176,7 @@ class LimitSettings:
     clients_per_identity: int = _bounded(512, 1)
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class SlotSettings:
     """Each `[slots.NAME]` declares a key that is deployed as a file, and who may use it.
 

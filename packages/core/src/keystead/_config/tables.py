@@ -11,6 +11,7 @@ from typing import Any, Literal, TypeVar
 import attrs
 
 from keystead._config.settings import GeneralSettings
+from keystead._model import lazy_attrs
 from keystead._model.errors import ConfigError, quote, suggest
 
 T = TypeVar("T")
@@ -53,7 +54,7 @@ def _line_of(text: str, wanted: tuple[str, ...]) -> int | None:
     return best
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class Table:
     values: dict[str, Any] = attrs.field(repr=False)
     file: Path

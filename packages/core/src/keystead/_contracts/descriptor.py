@@ -5,8 +5,10 @@ from typing import Protocol
 
 import attrs
 
+from keystead._model import lazy_attrs
 
-@attrs.frozen
+
+@lazy_attrs.frozen
 class DescriptorField:
     """One field of a slot's descriptor.
 

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-import attrs
 import pluggy
 
 from keystead._contracts.descriptor import DescriptorFormat
 from keystead._contracts.provider import Provider
 from keystead._contracts.store import Store
 from keystead._contracts.transport import Channel, Transport
+from keystead._model import lazy_attrs
 
 CONTRACT = 1
 """The version of the contracts. A plugin states, as a literal, the one that it was written for."""
@@ -22,12 +22,12 @@ _hookspec = pluggy.HookspecMarker("keystead")
 T_co = TypeVar("T_co", covariant=True)
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class NoSettings:
     """The settings of a plugin that takes none."""
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class PluginContext:
     """Where one configured instance of a plugin runs.
 
@@ -44,7 +44,7 @@ class PluginContext:
     runtime_folder: Path
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Plugin(Generic[T_co]):
     """A hook's answer: how to build the plugin's object from its table in the configuration.
 
@@ -63,7 +63,7 @@ class Plugin(Generic[T_co]):
     settings: type = NoSettings
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Connector:
     """The client's end of a transport, chosen by the scheme of an address such as `name://...`.
 

@@ -1,19 +1,18 @@
 """The contract of a key handle: the operations on one loaded key."""
 
-import hashlib
 from collections.abc import Callable, Sequence
 from typing import Generic, Protocol, TypeVar
 
 import attrs
 
-from keystead._model import limits
+from keystead._model import lazy_attrs, limits
 from keystead._model.algorithms import Algorithm
 from keystead._model.errors import LimitExceeded, Unsupported
 
 T_co = TypeVar("T_co", covariant=True)
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class KeySpec:
     """One key, as its provider needs to know it.
 
@@ -34,7 +33,7 @@ class KeySpec:
     persistent: bool = True
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class SignatureScheme:
     """How to sign or verify. The core has checked it and filled in the defaults.
 
@@ -120,6 +119,8 @@ class BufferedAccumulator(Generic[T_co]):
 
 class _HashingAccumulator(Generic[T_co]):
     def __init__(self, hash_name: str, finish: Callable[[bytes], T_co]) -> None:
+        import hashlib  # it loads OpenSSL, which a client can do without
+
         self._finish = finish
         self._hash = hashlib.new(hash_name.replace("-", "_"))
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 import attrs
 
 from keystead._contracts.key_handle import KeyHandle, KeySpec
+from keystead._model import lazy_attrs
 from keystead._model.algorithms import Algorithm
 from keystead._model.errors import Unavailable, Unsupported
 
@@ -24,7 +25,7 @@ class BackendDown(Unavailable):
         self.retry = retry
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class KeyData:
     """What Keystead keeps in order to use a key again.
 

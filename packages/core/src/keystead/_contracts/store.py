@@ -5,6 +5,7 @@ from collections.abc import Generator, Sequence
 
 import attrs
 
+from keystead._model import lazy_attrs
 from keystead._model.errors import StoreError
 
 
@@ -12,7 +13,7 @@ class Conflict(StoreError):
     """A record was not as the writer had read it. Raise it only if nothing was written."""
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class Record:
     """One entry of a store.
 
@@ -27,7 +28,7 @@ class Record:
     value: bytes = attrs.field(repr=False)
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class Change:
     """A compare-and-swap of one record. With equal values, it only checks.
 

@@ -5,6 +5,7 @@ from typing import Any, Protocol, TypeVar
 
 import attrs
 
+from keystead._model import lazy_attrs
 from keystead._model.errors import Unavailable
 from keystead._requests.base import Request
 
@@ -26,7 +27,7 @@ class ConnectionLost(Unavailable):
         self.timed_out = timed_out
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Credentials:
     """What a transport knows of its caller.
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import attrs
 
 from keystead._formats import errors, raw_secrets
-from keystead._model import limits
+from keystead._model import lazy_attrs, limits
 from keystead._model.algorithms import ALGORITHMS, Algorithm
 from keystead._model.errors import Error, InvalidArgument
 from keystead._model.zeroization import wipe
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from keystead._formats.key_types import Found
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class ParsedKey:
     algorithm: Algorithm
     secret: bytearray | None = attrs.field(repr=False)

@@ -9,6 +9,7 @@ from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes, Pub
 
 from keystead._formats import bounds, der, errors
 from keystead._formats.unlocker import Unlocker
+from keystead._model import lazy_attrs
 from keystead._model.algorithms import ALGORITHMS, Algorithm
 from keystead._model.errors import Unsupported
 from keystead._model.zeroization import take_secret
@@ -45,7 +46,7 @@ _CURVES = {
 }
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class Found:
     """One key or certificate in a file. An RSA private key has not been validated yet."""
 

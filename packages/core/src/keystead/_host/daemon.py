@@ -11,6 +11,7 @@ from keystead._config.plugins import create_plugin
 from keystead._contracts.transport import Transport
 from keystead._host import process, serve_loop, startup
 from keystead._host.engine import Engine
+from keystead._model import lazy_attrs
 from keystead._model.errors import ConfigError, InvalidArgument, InvalidState
 
 MOST_WORKERS = 256
@@ -55,6 +56,7 @@ def serve(config: ConfigPath = None, *, workers: int = 1, passphrase: str | None
     }
     if not transports:
         raise ConfigError("every transport is disabled, so nobody could call; enable one")
+    lazy_attrs.build_all()
     with contextlib.ExitStack() as stack:
         signals = process.Signals(*process.STOP, signal.SIGHUP)
         stack.callback(signals.close)

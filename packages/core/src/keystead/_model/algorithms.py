@@ -5,6 +5,8 @@ from types import MappingProxyType
 
 import attrs
 
+from keystead._model import lazy_attrs
+
 HASH_BYTES: Mapping[str, int] = MappingProxyType(
     {f"{family}{bits}": bits // 8 for family in ("sha", "sha3-") for bits in (224, 256, 384, 512)}
 )
@@ -15,7 +17,7 @@ OPERATIONS = frozenset(
 PERMISSIONS = OPERATIONS | {"export", "import"}
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class Algorithm:
     """A kind of key, and what it does.
 

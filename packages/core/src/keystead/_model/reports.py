@@ -4,8 +4,10 @@ from datetime import datetime
 
 import attrs
 
+from keystead._model import lazy_attrs
 
-@attrs.frozen(kw_only=True)
+
+@lazy_attrs.frozen(kw_only=True)
 class VersionInfo:
     """One version of a key.
 
@@ -32,7 +34,7 @@ class VersionInfo:
     alias: str | None = None
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class SetAside:
     """A part of a key that cannot be used, and is kept for a while so that it can be recovered.
 
@@ -51,7 +53,7 @@ class SetAside:
     undo: str | None = None
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Deletion:
     """The outcome of `Key.delete`.
 
@@ -66,7 +68,7 @@ class Deletion:
     searched_from: datetime | None = None
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class KeyInfo:
     """A key's settings and versions.
 
@@ -112,7 +114,7 @@ class KeyInfo:
     set_aside: list[SetAside] = attrs.Factory(list)
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class ProviderStatus:
     """The state of one configured provider.
 
@@ -131,7 +133,7 @@ class ProviderStatus:
     algorithms: dict[str, list[str]] = attrs.Factory(dict)
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Status:
     """The state of the service. Counts are summed over its workers.
 
@@ -158,7 +160,7 @@ class Status:
     reason: str | None = None
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class IdentityInfo:
     """An identity: a caller, and the namespace of its keys.
 
@@ -179,7 +181,7 @@ class IdentityInfo:
     token: str | None = attrs.field(default=None, repr=False)
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class AuditReport:
     """The outcome of `Client.verify_audit`.
 
@@ -197,7 +199,7 @@ class AuditReport:
     notes: list[str] = attrs.Factory(list)
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class BackupReport:
     """The outcome of a backup or a restore.
 
@@ -223,7 +225,7 @@ class BackupReport:
     refused: list[str] = attrs.Factory(list)
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class RollbackReport:
     """The outcome of `accept_rollback`.
 
@@ -238,7 +240,7 @@ class RollbackReport:
     notes: list[str] = attrs.Factory(list)
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Finding:
     """The result of one of the checks of `doctor`.
 

@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import attrs
-
+from keystead._model import lazy_attrs
 from keystead._model.reports import AuditReport, BackupReport, IdentityInfo, Status
 from keystead._requests.base import HandleRequest, Request, request
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class AuditPage:
     """The reply to `ReadAudit`.
 

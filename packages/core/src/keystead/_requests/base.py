@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, TypeVar, dataclass_transform, get_args
 
-import attrs
+from keystead._model import lazy_attrs
 
 R = TypeVar("R")
 T = TypeVar("T", bound="Request[Any]")
@@ -37,7 +37,7 @@ class Request(Generic[R]):
 
 @dataclass_transform(eq_default=False)
 def _with_fields(cls: type[T]) -> type[T]:
-    return attrs.define(eq=False, repr=False, getstate_setstate=False)(cls)
+    return lazy_attrs.define(eq=False, repr=False, getstate_setstate=False)(cls)
 
 
 @_with_fields
@@ -73,7 +73,7 @@ def request(
     return register
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class Opened:
     """The reply that opens a key.
 

@@ -1,12 +1,11 @@
 """Requests that find, make, change and end keys. Times are seconds since the epoch."""
 
-import attrs
-
+from keystead._model import lazy_attrs
 from keystead._model.reports import Deletion, KeyInfo, VersionInfo
 from keystead._requests.base import HandleRequest, Opened, Request, request
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class KeyPage:
     """The reply to `ListKeys`.
 

@@ -16,6 +16,7 @@ import attrs
 
 from keystead._config.config import Config
 from keystead._config.places import STORE_NAME
+from keystead._model import lazy_attrs
 from keystead._model.errors import quote
 from keystead._model.files import write_atomically
 
@@ -25,7 +26,7 @@ _BYTES = 8192
 _log = logging.getLogger("keystead")
 
 
-@attrs.frozen(kw_only=True, order=True)
+@lazy_attrs.frozen(kw_only=True, order=True)
 class Mark:
     accepted: int = 0
     """How many rollbacks this host has made up for."""

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import attrs
 
+from keystead._model import lazy_attrs
 from keystead._model.errors import StoreError
 
 T = TypeVar("T")
@@ -18,7 +19,7 @@ STATUSES = ("valid", "retained", "expired", "revoked")
 _NOTHING: Mapping[str, Any] = MappingProxyType({})
 
 
-@attrs.frozen(kw_only=True, weakref_slot=False, order=True)
+@lazy_attrs.frozen(kw_only=True, weakref_slot=False, order=True)
 class Wait:
     """How long something that was set aside is kept. Both clocks must say that it is over."""
 
@@ -29,7 +30,7 @@ class Wait:
     """By the store's `Clock`. 0 until this store has begun to count."""
 
 
-@attrs.frozen(kw_only=True, weakref_slot=False)
+@lazy_attrs.frozen(kw_only=True, weakref_slot=False)
 class Version:
     uid: str
     """Random. Unlike `id` and `number`, it is never shared with another version."""
@@ -81,7 +82,7 @@ class Version:
         return "/" in self.uid
 
 
-@attrs.frozen(kw_only=True, weakref_slot=False)
+@lazy_attrs.frozen(kw_only=True, weakref_slot=False)
 class KeyRecord:
     owner: str
     name: str
@@ -114,7 +115,7 @@ class KeyRecord:
         return f"{self.owner}:{self.name}"
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Identity:
     name: str
     kek: bytes = attrs.field(repr=False)
@@ -126,7 +127,7 @@ class Identity:
     written: float = 0.0
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Binding:
     """How a backend is known again: by a key in it or, if it takes none, by its serial."""
 
@@ -139,7 +140,7 @@ class Binding:
     witness: bytes = b""
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Intent:
     """An object that may be in a backend while no record owns it. Named by its object id."""
 
@@ -153,7 +154,7 @@ class Intent:
     """It is left alone until this is over."""
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Pointer:
     """An entry of an index. Of several names, the first was recorded first."""
 
@@ -161,13 +162,13 @@ class Pointer:
     written: float = 0.0
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Usage:
     reserved: int
     """No fewer than the encryptions that any daemon has made under a version."""
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Clock:
     """Time that is known to have passed, whatever the hosts' clocks have done."""
 
@@ -178,7 +179,7 @@ class Clock:
     written: float
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Rollbacks:
     """Places in the store's history are the sequence numbers of its commits."""
 
@@ -192,7 +193,7 @@ class Rollbacks:
     """How many version numbers the lost commits may have used for any one key, in all."""
 
 
-@attrs.frozen(kw_only=True, order=True)
+@lazy_attrs.frozen(kw_only=True, order=True)
 class Restriction:
     """Something that a lost change took away from a key."""
 
@@ -207,7 +208,7 @@ class Restriction:
     """The uid of one of the key's versions, since its name may pass to another key."""
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Lost:
     """What rollbacks took from the key of one name."""
 
@@ -219,7 +220,7 @@ class Lost:
     """Oldest first. A backup from before them must not give back what they took."""
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Root:
     """Exists once the root key has been rotated, or has a recovery key."""
 
@@ -231,7 +232,7 @@ class Root:
     """The public parts of the recovery keys, in hex."""
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class Kind:
     name: str
     type: type

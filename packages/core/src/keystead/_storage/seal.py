@@ -16,7 +16,7 @@ import attrs
 
 from keystead._contracts.key_handle import KeyHandle, KeySpec
 from keystead._contracts.provider import Provider
-from keystead._model import limits
+from keystead._model import lazy_attrs, limits
 from keystead._model.algorithms import ALGORITHMS
 from keystead._model.errors import (
     ConfigError,
@@ -50,7 +50,7 @@ class WrongPassphrase(StoreError):
     """Or the seal record is damaged, which looks the same."""
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Seal:
     format: int
     type: str

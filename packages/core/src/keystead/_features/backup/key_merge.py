@@ -14,6 +14,7 @@ from keystead._kernel.backends.router import Router
 from keystead._kernel.kms.erasure import Eraser, fingerprint_of
 from keystead._kernel.kms.service import KeyService
 from keystead._kernel.kms.views import key_spec
+from keystead._model import lazy_attrs
 from keystead._model.errors import Error, InvalidState, NotFound, StoreError, quote
 from keystead._model.reports import SetAside
 from keystead._operations.descriptions import describe_set_aside
@@ -22,7 +23,7 @@ from keystead._storage.records import KEY, LOST, SLOT_KEY, TOMBSTONE, Binding, K
 from keystead._storage.sealed_store import SealedStore, Transaction
 
 
-@attrs.define
+@lazy_attrs.define
 class Outcome:
     """Of one transaction."""
 

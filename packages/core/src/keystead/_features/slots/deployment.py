@@ -16,7 +16,7 @@ from keystead._contracts.descriptor import DescriptorFormat
 from keystead._features.slots.fields import Fields, misspelling, read_fields
 from keystead._features.slots.trust import read_whole, trusted
 from keystead._kernel.mediator.key_source import KeyReplaced
-from keystead._model import limits
+from keystead._model import lazy_attrs, limits
 from keystead._model.errors import ConfigError, quote
 from keystead._model.text import decode_text
 
@@ -36,7 +36,7 @@ def staged_path(fields: Fields) -> Path:
     return real.with_name(f".{real.name}.{hashlib.sha256(made.encode()).hexdigest()[:16]}.new")
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class Deployment:
     """Equal deployments hold the same key."""
 
@@ -48,7 +48,7 @@ class Deployment:
     modified: float = attrs.field(default=0, eq=False)
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class SlotFiles:
     path: Path
     """The descriptor."""

@@ -13,7 +13,7 @@ from typing import TypeVar
 import attrs
 
 from keystead._contracts.descriptor import DescriptorField
-from keystead._model import limits, names
+from keystead._model import lazy_attrs, limits, names
 from keystead._model.errors import ConfigError, InvalidArgument, quote
 
 T = TypeVar("T")
@@ -32,14 +32,14 @@ _MAY_BE_BLANK = ("provisioned_at", "update_counter", "kek.iv")  # as in a templa
 MOST_FIELDS = 1000
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class Kek:
     slot: str
     algorithm: str | None
     nonce: bytes | None
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class BackendKey:
     """A key that provisioning made inside a backend."""
 
@@ -56,7 +56,7 @@ class BackendKey:
         return dict(zip(HELD, ("1", self.type, self.object_id, *encoded), strict=True))
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Fields:
     availability: str = "active"
     provisioned_at: datetime | None = None
@@ -135,7 +135,7 @@ def _inline(value: str) -> str:
     return value
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class _Reader:
     sections: Sections
     path: Path

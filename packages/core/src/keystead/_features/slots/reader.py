@@ -25,6 +25,7 @@ from keystead._kernel.kms.references import KeyReference
 from keystead._kernel.kms.service import KeyService
 from keystead._kernel.kms.views import KeyView, entry_name, key_spec
 from keystead._kernel.mediator.key_source import KeyReplaced
+from keystead._model import lazy_attrs
 from keystead._model.algorithms import OPERATIONS, Algorithm
 from keystead._model.errors import Error, Unavailable, Unsupported, quote
 from keystead._model.zeroization import take_secret, wipe
@@ -36,7 +37,7 @@ _SHARED_SECONDS = 0.1  # one look at the files serves all the handles that ask w
 _log = logging.getLogger("keystead")
 
 
-@attrs.define
+@lazy_attrs.define
 class _Loaded:
     """A view, and all that it was made from."""
 

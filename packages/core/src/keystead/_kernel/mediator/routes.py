@@ -7,8 +7,6 @@ import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import attrs
-
 from keystead._kernel.kms.references import KeyReference
 from keystead._kernel.mediator.callers import REACH
 from keystead._kernel.mediator.session import Context, Session
@@ -37,7 +35,7 @@ class Route(NamedTuple):
 
 
 def _route(request: type, gate: Gate, handler: Callable[..., Any], **more: Any) -> Route:
-    return Route(request, gate, handler, "items" in attrs.fields_dict(request), **more)
+    return Route(request, gate, handler, hasattr(request, "items"), **more)
 
 
 def on_key(
