@@ -16,6 +16,7 @@ from keystead._contracts.provider import BackendDown, KeyData, Provider
 from keystead._contracts.store import Change, Conflict, Record, Store
 from keystead._contracts.transport import Channel, ConnectionLost, Credentials, Transport
 from keystead._model.algorithms import ALGORITHMS, HASH_BYTES, Algorithm, find_algorithm
+from keystead._model.blocking import WouldBlock, leave_loop
 from keystead._model.durations import seconds
 from keystead._model.errors import ERRORS, error_name, quote
 from keystead._model.limits import REQUEST_BYTES
@@ -23,8 +24,10 @@ from keystead._model.text import decode_text, read_passphrase
 from keystead._model.zeroization import take_secret, wipe
 from keystead._requests import REQUESTS
 from keystead._requests.base import Request
+from keystead._sockets.connection import Connection
+from keystead._sockets.conversation import Conversation
 from keystead._sockets.listeners import Listener, peer_credentials, socket_address
-from keystead._sockets.transport import Connection, SocketTransport
+from keystead._sockets.transports import LoopTransport, SocketTransport
 
 if TYPE_CHECKING:
     from keystead._contracts.public_handle import PublicKeyHandle
@@ -46,6 +49,7 @@ __all__ = [
     "Connection",
     "ConnectionLost",
     "Connector",
+    "Conversation",
     "Credentials",
     "DescriptorField",
     "DescriptorFormat",
@@ -53,6 +57,7 @@ __all__ = [
     "KeyHandle",
     "KeySpec",
     "Listener",
+    "LoopTransport",
     "Plugin",
     "PluginContext",
     "Provider",
@@ -64,10 +69,12 @@ __all__ = [
     "SocketTransport",
     "Store",
     "Transport",
+    "WouldBlock",
     "decode_text",
     "error_name",
     "find_algorithm",
     "hookimpl",
+    "leave_loop",
     "peer_credentials",
     "quote",
     "read_passphrase",

@@ -20,11 +20,13 @@ DECODE_ERRORS = (msgspec.DecodeError, UnicodeDecodeError, RecursionError, Overfl
 class Greeting(msgspec.Struct):
     protocol: int
     token: str | None = None
+    concurrent: bool = False
 
 
 class Welcome(msgspec.Struct):
     protocol: int
     poll_seconds: float = 0.0
+    in_flight: int = 0
 
 
 class Failure(msgspec.Struct, tag="error", array_like=True):

@@ -1,27 +1,16 @@
 """The daemon's end."""
 
-import contextlib
+import socket
 from pathlib import Path
 
 import attrs
-import msgspec
 
-from keystead import Error, InvalidArgument, LimitExceeded, Unsupported, spi
-from keystead_unixsocket._frames import Frames, FrameTooLarge
-from keystead_unixsocket._messages import (
-    DECODE_ERRORS,
-    GREETING_BYTES,
-    PROTOCOL,
-    REPLY_BYTES,
-    Greeting,
-    Welcome,
-    explain,
-    failure,
-    request_decoder,
-)
+from keystead import spi
+from keystead_unixsocket._conversation import Conversation
+from keystead_unixsocket._messages import request_decoder
 from keystead_unixsocket._poller import LONGEST_SECONDS
 
-_GREETING_SECONDS = 10
+_SEND_BYTES = 2 * 1024 * 1024
 
 
 @attrs.frozen
@@ -51,7 +40,7 @@ class Settings:
     poll_seconds: float = attrs.field(default=0.0005, metadata={"min": 0, "max": LONGEST_SECONDS})
 
 
-class UnixSocketTransport(spi.SocketTransport):
+class UnixSocketTransport(spi.LoopTransport):
     def __init__(self, settings: Settings, context: spi.PluginContext) -> None:
         super().__init__("unixsocket", settings.max_connections)
         self._settings = settings
@@ -62,89 +51,9 @@ class UnixSocketTransport(spi.SocketTransport):
         request_decoder()
         return spi.Listener.unix(self._path, self._settings.mode, self._settings.group)
 
-    def serve(self, connection: spi.Connection, service: spi.Service) -> None:
-        frames = Frames(connection.socket)
-        frames.set_timeout(_GREETING_SECONDS)
-        try:
-            credentials = connection.credentials(_read_greeting(frames).token)
-            with contextlib.closing(service.session(credentials)) as session:
-                self.admit(connection)
-                frames.write(("ok", Welcome(PROTOCOL, self._settings.poll_seconds)), REPLY_BYTES)
-                frames.poller.seconds = self._settings.poll_seconds
-                frames.set_timeout(self._settings.stall_seconds)
-                _answer(frames, session, service, credentials)
-        except EOFError:
-            pass
-        except Error as error:
-            frames.write(failure(error), REPLY_BYTES)
-        finally:
-            frames.wipe()
-
-
-def _read_greeting(frames: Frames) -> Greeting:
-    try:
-        frame = frames.read(GREETING_BYTES)
-        greeting = msgspec.msgpack.decode(frame, type=Greeting)
-    except FrameTooLarge:
-        raise LimitExceeded(
-            f"a greeting has at most {GREETING_BYTES} bytes; check that this is a Keystead client"
-        ) from None
-    except DECODE_ERRORS:
-        raise InvalidArgument(
-            "the first frame is not a greeting; check that this is a Keystead client"
-        ) from None
-    spi.wipe(frame)  # it holds the token
-    if greeting.protocol != PROTOCOL:
-        raise Unsupported(
-            f"this daemon speaks protocol {PROTOCOL}, not {greeting.protocol}; upgrade the older"
+    def converse(self, connection: spi.Connection, service: spi.Service) -> spi.Conversation:
+        connection.socket.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BYTES)
+        settings = self._settings
+        return Conversation(
+            connection, service, self.admit, settings.stall_seconds, settings.poll_seconds
         )
-    return greeting
-
-
-def _answer(
-    frames: Frames, session: spi.Channel, service: spi.Service, credentials: spi.Credentials
-) -> None:
-    # Looked up once, since the loop below runs for every request.
-    read, write, call, decode = frames.read, frames.write, session.call, request_decoder().decode
-    request_bytes = spi.REQUEST_BYTES
-    while True:
-        try:
-            frame = read(request_bytes, True)
-        except FrameTooLarge as large:
-            service.refuse(credentials, "unknown", "the frame is too large")
-            raise LimitExceeded(
-                f"a frame of {large.size} bytes is over the limit of {request_bytes}; use a stream"
-            ) from None
-        try:
-            envelope = decode(frame)
-        except DECODE_ERRORS as cause:
-            action, error = explain(frame, cause)
-            spi.wipe(frame)
-            service.refuse(credentials, action, str(error))
-            write(failure(error), REPLY_BYTES)
-            continue
-        request = envelope.request
-        secret = request.secret
-        if secret:
-            spi.wipe(frame)
-        try:
-            reply = call(request, envelope.trace)
-            if secret:
-                _write_secret(frames, reply)
-            else:
-                write(("ok", reply), REPLY_BYTES)
-        except Error as error:
-            write(failure(error), REPLY_BYTES)
-        except FrameTooLarge:
-            too_large = LimitExceeded(f"the answer is over {REPLY_BYTES} bytes; ask for less")
-            write(failure(too_large), REPLY_BYTES)
-        frame = envelope = request = reply = None  # type: ignore[assignment]  # up to 16 MiB each
-
-
-def _write_secret(frames: Frames, reply: object) -> None:
-    try:
-        frames.write_secret(("ok", reply), REPLY_BYTES)
-    finally:
-        for part in reply if isinstance(reply, list) else [reply]:
-            if isinstance(part, bytearray):
-                spi.wipe(part)

@@ -57,11 +57,12 @@ def _parse(der: memoryview, *, validate: bool) -> PrivateKeyTypes:
 
 
 class _Private(spi.PublicKeyHandle):
-    __slots__ = ("_key",)
+    __slots__ = ("_key", "quick")
 
     def __init__(self, spec: spi.KeySpec, key: PrivateKeyTypes) -> None:
         super().__init__(spec, _spki(key))  # refuses a key of another algorithm
         self._key: Any = key
+        self.quick = spec.algorithm.name in ("Ed25519", "ECDSA-P256")
 
     def export(self) -> bytearray:
         return pkcs8(self._key)

@@ -33,6 +33,7 @@ _ZERO_CHACHA_BOX = _zero_chacha.encrypt(bytes(12), bytes(513), None)
 
 class _Secret(spi.KeyHandle):
     __slots__ = ("_key",)
+    quick = True
 
     def __init__(self, algorithm: spi.Algorithm, key: memoryview) -> None:
         self._key = key

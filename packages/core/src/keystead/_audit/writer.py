@@ -7,12 +7,13 @@ import threading
 import time
 import weakref
 from binascii import hexlify
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 from keystead._audit import records, retention
 from keystead._audit.folder import LogFile, chains, day_of, last_record
 from keystead._audit.log_files import OpenFile, claim
+from keystead._model.blocking import CHANGES, leave_loop, this_thread
 from keystead._model.errors import Unavailable, quote, remedy
 from keystead._model.files import sync_folder
 from keystead._model.names import SYSTEM
@@ -24,6 +25,9 @@ _REMEDIES = {
     errno.EROFS: "mount it for writing, or set another path under [audit]",
     errno.EUSERS: "end some of them",
 }
+
+Entry = tuple[bytes, str, bytes, bytes, bool]
+"""A record's caller, action, resource and outcome, and whether it tells of a failure."""
 
 
 def caller_fields(identity: str, source: str) -> bytes:
@@ -53,6 +57,7 @@ class AuditLog:
 
     def _reset(self) -> None:
         self._lock = threading.Lock()
+        self._sync_lock = threading.Lock()  # taken before the other
         self._claim: OpenFile | None = None
         self._file: OpenFile | None = None
         self._name: LogFile | None = None
@@ -60,37 +65,20 @@ class AuditLog:
         self._sequence, self._link = 0, records.FIRST_LINK
         self._second = 0.0
         self._stamp = b""
-        # For each action, its line in this second. Without one, `write_allowed` is `write`.
-        self._templates: dict[str, bytes] = {}
+        self._templates: dict[str, bytes] = {}  # for each action, its line in this second
         self._checked = False  # whether the file was looked at in this second
         self._in_doubt = False  # whether a write was cut short
-        self._file_empty = self._name_synced = self._pruned = False
+        self._named: OpenFile | None = None  # the last file whose name was synced
+        self._file_empty = self._pruned = False
         self._problem: str | None = None
         self._refused = self._dropped = 0
 
     def write_allowed(self, caller: bytes, action: str, resource: bytes) -> None:
-        """`write` for a plain allowed request. It repeats `_append`, as a call costs too much."""
-        with self._lock:
-            template = self._templates.get(action)
-            fraction = self._clock() - self._second
-            if template is not None and 0.0 <= fraction < 1.0:
-                sequence = self._sequence + 1
-                body = template % (sequence, fraction * 1e6, caller, resource)
-                digest = self._keyed.copy()
-                digest.update(self._link + body)
-                link = hexlify(digest.digest())
-                line = _LINE % (body, link)
-                try:
-                    written = os.write(self._descriptor, line)
-                    if written != len(line):
-                        self._held().complete(line, written)
-                    self._sequence, self._link = sequence, link
-                except BaseException as error:
-                    self._refuse(error)
-                    raise
-            else:
-                self._record(caller, action, resource, _ALLOWED, sync=False)
-                self._templates[action] = self._template(action) + _ALLOWED
+        """`write`, for a plain allowed request."""
+        if (group := this_thread.records) is None:
+            self.write_group(((caller, action, resource, _ALLOWED, False),))
+        else:
+            group.append((caller, action, resource, _ALLOWED, False))
 
     def write(
         self,
@@ -105,9 +93,54 @@ class AuditLog:
         store: Mapping[str, object] | None = None,
         sync: bool = False,
     ) -> None:
+        """On the event loop, the record joins the group that is written before answers leave."""
         outcome = records.outcome(allowed, reason, count, details, store)
+        entry = caller, action, resource, outcome, reason is not None
+        if sync:
+            leave_loop(CHANGES)
+            self._write_synced(entry)
+        elif (group := this_thread.records) is None:
+            self.write_group((entry,))
+        else:
+            group.append(entry)
+
+    def write_group(self, entries: Sequence[Entry]) -> None:
+        """All or none, in one write."""
         with self._lock:
-            self._record(caller, action, resource, outcome, sync=sync)
+            if self._closed:
+                raise Unavailable(self._problem)
+            try:
+                self._append(self._prepare(), entries)
+            except BaseException as error:
+                self._refuse(error, len(entries))
+                raise
+
+    def _write_synced(self, entry: Entry) -> None:
+        """Other records are written while this waits for the disk."""
+        # One at a time, since a failed write-back is reported to only one of those who sync.
+        with self._sync_lock:
+            descriptor = -1
+            try:
+                with self._lock:
+                    if self._closed:
+                        raise Unavailable(self._problem)
+                    self._checked = False
+                    self._append(self._prepare(), (entry,))
+                    descriptor, file = os.dup(self._descriptor), self._file
+                self._sync(descriptor, file)
+            except BaseException as error:
+                with self._lock:
+                    self._refuse(error, 1)
+                raise
+            finally:
+                if descriptor >= 0:
+                    os.close(descriptor)
+
+    def _sync(self, descriptor: int, file: OpenFile | None) -> None:
+        os.fdatasync(descriptor)
+        if self._named is not file:
+            sync_folder(self._folder)
+            self._named = file
 
     def problem(self) -> str | None:
         """Why records cannot be written now."""
@@ -142,18 +175,6 @@ class AuditLog:
         assert self._file is not None
         return self._file
 
-    def _record(
-        self, caller: bytes, action: str, resource: bytes, outcome: bytes, *, sync: bool
-    ) -> None:
-        if self._closed:
-            raise Unavailable(self._problem)
-        try:
-            self._checked &= not sync
-            self._append(self._prepare(), caller, action, resource, outcome, sync=sync)
-        except BaseException as error:
-            self._refuse(error)
-            raise
-
     def _note(self, error: BaseException) -> None:
         self._templates.clear()
         self._checked, self._in_doubt = False, True
@@ -165,33 +186,36 @@ class AuditLog:
                 f"requests are refused; {step}, and service resumes by itself"
             )
 
-    def _refuse(self, error: BaseException) -> None:
+    def _refuse(self, error: BaseException, requests: int) -> None:
         """Also for an interrupt, which may fall between a write and the counting of it."""
         self._note(error)
         if isinstance(error, OSError):
-            self._refused += 1
+            self._refused += requests
             raise Unavailable(self._problem) from None
 
     def _template(self, action: str) -> bytes:
         name = records.text(action, 64).replace(b"%", b"%%")
         time_field = b'%%d,"time":"%b.%%06dZ",' % self._stamp
-        return records.OPENING + time_field + b'%b,"action":' + name + b",%b,"
+        template = records.OPENING + time_field + b'%b,"action":' + name + b",%b,%b"
+        self._templates[action] = template
+        return template
 
-    def _append(
-        self, now: float, caller: bytes, action: str, resource: bytes, outcome: bytes, *, sync: bool
-    ) -> None:
-        sequence, micros = self._sequence + 1, (now - self._second) * 1e6
-        body = self._template(action) % (sequence, micros, caller, resource) + outcome
-        if self._file_empty:  # lets this file be checked once the earlier ones are pruned
-            body += b',"previous":"%b"' % self._link
-        link = records.link(self._keyed, self._link, body)
-        self._held().complete(_LINE % (body, link), 0)
+    def _append(self, now: float, entries: Sequence[Entry]) -> None:
+        sequence, link, micros = self._sequence, self._link, (now - self._second) * 1e6
+        lines = bytearray()
+        for caller, action, resource, outcome, _ in entries:
+            sequence += 1
+            template = self._templates.get(action) or self._template(action)
+            body = template % (sequence, micros, caller, resource, outcome)
+            if self._file_empty and not lines:  # lets it be checked once earlier files are pruned
+                body += b',"previous":"%b"' % link
+            digest = self._keyed.copy()  # `records.link`, less a call
+            digest.update(link + body)
+            link = hexlify(digest.digest())
+            lines += _LINE % (body, link)
+        if (written := os.write(self._descriptor, lines)) != len(lines):
+            self._held().complete(lines, written)
         self._sequence, self._link, self._file_empty = sequence, link, False
-        if sync:
-            os.fdatasync(self._descriptor)
-            if not self._name_synced:
-                sync_folder(self._folder)
-                self._name_synced = True
 
     def _prepare(self) -> float:
         """Make the right file ready for a record, and return that record's time."""
@@ -253,7 +277,7 @@ class AuditLog:
             os.fdatasync(self._descriptor)
         old, new = self._file, OpenFile(self._folder / name.name)
         self._file, self._descriptor, self._name = new, new.descriptor, name
-        self._name_synced = self._pruned = False
+        self._pruned = False
         if old:
             old.close()
         self._dropped += new.repair_last_line()
@@ -263,7 +287,9 @@ class AuditLog:
 
         def record(action: str, details: Mapping[str, object], sync: bool = False) -> None:
             outcome = records.outcome(True, None, None, details)
-            self._append(now, _SELF, action, NO_RESOURCE, outcome, sync=sync)
+            self._append(now, ((_SELF, action, NO_RESOURCE, outcome, False),))
+            if sync:
+                self._sync(self._descriptor, self._file)
 
         if self._problem:
             # As long as a request's record, or readiness would return while those still fail.

@@ -170,10 +170,13 @@ class LimitSettings:
     Attributes:
         handles_per_client: The keys and streams that one connection may have open.
         clients_per_identity: The connections of one identity or UID, for each worker.
+        threads: How many calls of one kind may wait at once in each worker: for one external
+            provider, for reads of the store, or for changes. One identity gets three quarters.
     """
 
     handles_per_client: int = _bounded(65_536, 1)
     clients_per_identity: int = _bounded(512, 1)
+    threads: int = _bounded(32, 2, 1024)
 
 
 @lazy_attrs.frozen

@@ -154,7 +154,12 @@ class KeyHandle:
     Outputs are the algorithm's standard bytes, so that keys can move between providers. Secrets
     arrive as a `memoryview` and leave as a `bytearray`, which the core wipes; see `take_secret`.
 
-    Any method may raise the errors of `Provider`, and:
+    Any method may raise the errors of `Provider`, and those below.
+
+    Attributes:
+        quick: Whether signing, verifying, a MAC, encrypting and decrypting of a small message take
+            under 0.2 ms and wait for nothing. The daemon then runs them on its event loop, where a
+            slow one would stall every caller. It is ignored for an external provider.
 
     Raises:
         Unsupported: The method is not overridden, or the backend lacks the hash or padding.
@@ -162,6 +167,8 @@ class KeyHandle:
     """
 
     __slots__ = ()
+
+    quick: bool = False
 
     def encrypt(self, data: bytes, aad: bytes) -> tuple[bytes, bytes]:
         """Encrypt with a symmetric AEAD key, under a fresh random nonce.

@@ -49,6 +49,7 @@ def serve(config: ConfigPath = None, *, workers: int = 1, passphrase: str | None
     if threading.current_thread() is not threading.main_thread():
         raise InvalidState("the daemon needs signals; call serve from the main thread")
     process.harden()
+    process.tune()
     settings = load_config(config)
     transports: dict[str, Transport] = {
         name: create_plugin("transport", table, settings.places)

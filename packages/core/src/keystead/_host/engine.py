@@ -98,7 +98,7 @@ class Engine:
         self._intents = intents = Intents(sealed, run)
         self._router = router = Router(config, providers, sealed, intents)
         self._audit_folder = folder = _audit_folder(config, sealed, history.store_id)
-        self._audit = audit = AuditLog(folder, sealed.root.audit_key(), config.audit.retention_days)
+        self.audit = audit = AuditLog(folder, sealed.root.audit_key(), config.audit.retention_days)
 
         # The key management service
         size, offline = config.key_memory.cache_size, config.offline_seconds if watch else None
@@ -125,6 +125,7 @@ class Engine:
         )
         dispatcher = Dispatcher(
             self._routes(passphrase),
+            data=self._data,
             authenticator=authenticator,
             enforcer=enforcer,
             source=source,
@@ -160,7 +161,7 @@ class Engine:
 
     def _routes(self, passphrase: Callable[[], str]) -> list[Route]:
         """Every request that Keystead answers. A new file of handlers gets a line here."""
-        sealed, history, audit, folder = self.sealed, self.history, self._audit, self._audit_folder
+        sealed, history, audit, folder = self.sealed, self.history, self.audit, self._audit_folder
         kms, cache, eraser, router = self.kms, self._cache, self.eraser, self._router
         enforcer, source, slots = self._enforcer, self._source, self._slots
         names = NameResolver(enforcer, source, cache, kms)
@@ -222,7 +223,7 @@ class Engine:
 
     def _every_second(self) -> None:
         self._telemetry.look_for_sdk()
-        self._audit.maintain()
+        self.audit.maintain()
         self._failed_logins.tick()
         if not (self._cache.watched or self._embedded):  # SQLite can be restored online
             self.history.check()
@@ -264,7 +265,7 @@ class Engine:
         with contextlib.suppress(Error):
             self._failed_logins.tick()
         self._router.close()
-        self._audit.close()
+        self.audit.close()
         self.sealed.close()
 
 

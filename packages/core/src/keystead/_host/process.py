@@ -7,13 +7,17 @@ import resource
 import select
 import signal
 import socket
+import sys
 import time
 from collections.abc import Iterator
+
+from keystead._model.limits import MIB
 
 STOP = (signal.SIGTERM, signal.SIGINT)
 
 _PR_SET_PDEATHSIG = 1
 _PR_SET_DUMPABLE = 4
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _MOST_DESCRIPTORS = 65_536
 
 
@@ -28,6 +32,19 @@ def harden() -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, _MOST_DESCRIPTORS)), hard))
+
+
+def tune() -> None:
+    """For a process that serves a crowd."""
+    # The event loop gives up the interpreter at each system call, and by default would wait 5 ms
+    # each time for a thread that computes to give it back.
+    sys.setswitchinterval(0.0002)
+    # By default glibc hands a large block back to the kernel as soon as it is freed, and the next
+    # large call pays for hundreds of page faults. One arena bounds what is kept instead.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_ARENA_MAX, 1)
+        mallopt(_M_MMAP_THRESHOLD, 4 * MIB)
+        mallopt(_M_TRIM_THRESHOLD, 16 * MIB)
 
 
 def stop_with_parent(parent: int) -> None:

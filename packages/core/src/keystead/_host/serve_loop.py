@@ -11,6 +11,7 @@ from keystead._contracts.transport import Transport
 from keystead._host import process
 from keystead._host.engine import Engine
 from keystead._model.errors import Error
+from keystead._sockets.event_loop import EventLoop
 
 TICK_SECONDS = 0.1
 
@@ -54,20 +55,26 @@ def serve_until_stopped(
     on_reload: Callable[[Engine], None] = reload,
     on_stop: Callable[[], None] = lambda: None,
 ) -> None:
+    """`on_tick` is called only while the event loop is alive, so it can serve as a heartbeat."""
     gc.freeze()  # what start-up made stays, and need not be looked through again
-    try:
-        for transport in transports:
-            transport.start(engine.mediator)
-        on_start()
-        while not (received := signals.wait(TICK_SECONDS)) & set(process.STOP):
-            if signal.SIGHUP in received:
-                on_reload(engine)
-            on_tick()
-        on_stop()
-    finally:
-        seconds = engine.config.general.drain_seconds
-        drains = [threading.Thread(target=each.drain, args=(seconds,)) for each in transports]
-        for drain in drains:
-            drain.start()
-        for drain in drains:
-            drain.join()
+    with EventLoop(engine.audit.write_group, engine.config.limits.threads) as loop:
+        try:
+            for transport in transports:
+                transport.start(engine.mediator)
+            on_start()
+            while not (received := signals.wait(TICK_SECONDS)) & set(process.STOP):
+                if signal.SIGHUP in received:
+                    on_reload(engine)
+                if loop.is_alive():
+                    on_tick()
+            on_stop()
+        finally:
+            _drain(transports, engine.config.general.drain_seconds)
+
+
+def _drain(transports: Sequence[Transport], seconds: float) -> None:
+    drains = [threading.Thread(target=each.drain, args=(seconds,)) for each in transports]
+    for drain in drains:
+        drain.start()
+    for drain in drains:
+        drain.join()

@@ -7,29 +7,41 @@ from collections.abc import Iterable
 from keystead._config.settings import LimitSettings
 from keystead._kernel.locks import Level, make_lock
 from keystead._model import limits
-from keystead._model.errors import LimitExceeded, quote
+from keystead._model.blocking import this_thread
+from keystead._model.errors import InvalidState, LimitExceeded, quote
 
 
 class Node:
     """What a handle stands for: a key reference, or a context such as a stream."""
 
-    __slots__ = ()
+    __slots__ = ("lent",)
     is_context = False
+    lent: bool
+    """Whether a request has it. One thread uses a node at a time."""
 
     @property
     def counted_as(self) -> str | None:
         """A name under which `DataManager.counts` counts it, if any."""
         return None
 
+    def twin(self) -> "Node":
+        """Another of the same, for a request that comes while this one is lent."""
+        raise InvalidState("another call on this stream is still running; wait for its answer")
+
     def release(self) -> None:
         """Let go of all beneath it. Called once, with no lock held."""
 
 
 class ClientNode:
-    __slots__ = ("children", "contexts", "name")
+    __slots__ = ("audit_cursor", "children", "contexts", "identity", "name", "twins")
 
     def __init__(self, name: str) -> None:
         self.name = name
+        self.identity: str | None = None
+        """Whom its handles belong to. A bare UID has none yet."""
+        self.audit_cursor: str | None = None
+        """Where its reading of the audit log stands."""
+        self.twins: dict[int, list[Node]] = {}
         self.children: dict[int, Node] = {}
         self.contexts = 0
 
@@ -64,7 +76,7 @@ class DataManager:
             )
 
     def add(self, client: ClientNode, node: Node) -> int:
-        """The node's handle. A node that finds no room is released."""
+        """The node's handle. It is lent to the request, or released if it finds no room."""
         try:
             with self._lock:
                 self.check_room(client)
@@ -75,27 +87,54 @@ class DataManager:
                         f"this client has {limits.CONTEXTS} streams open; close some"
                     )
                 handle = next(self._handles)
-                client.children[handle] = node
+                client.children[handle], node.lent = node, True
                 self._count(client, node, 1)
         except LimitExceeded:
             node.release()
             raise
         return handle
 
+    def lend(self, client: ClientNode, handle: int) -> Node | None:
+        """The node behind a handle, or a twin of it. No other request gets it until `take_back`."""
+        with self._lock:
+            if (node := client.children.get(handle)) is None:
+                return None
+            if not node.lent:
+                node.lent = True
+                return node
+            if twins := client.twins.get(handle):
+                return twins.pop()
+        return node.twin()
+
+    def take_back(self, client: ClientNode, handle: int, node: Node) -> None:
+        with self._lock:
+            if (original := client.children.get(handle)) is node:
+                node.lent = False
+                return
+            # A release may wait for a device, so the event loop leaves it to `delete_client`.
+            if original is not None or this_thread.records is not None:
+                client.twins.setdefault(handle, []).append(node)
+                return
+        node.release()  # its handle was deleted meanwhile
+
     def delete(self, client: ClientNode, handles: Iterable[int]) -> None:
+        """What is lent is released when it comes back."""
         for handle in handles:
             with self._lock:
+                idle = client.twins.pop(handle, [])
                 if node := client.children.pop(handle, None):
                     self._count(client, node, -1)
-            if node:  # outside the lock, since it takes others and may call a provider
-                node.release()
+                    idle += [] if node.lent else [node]
+            for each in idle:  # outside the lock, since it takes others and may call a provider
+                each.release()
 
     def delete_client(self, client: ClientNode) -> None:
-        self.delete(client, list(client.children))
-        with self._lock:
-            if client in self._clients:
-                self._clients.remove(client)
-                self._by_name -= Counter([client.name])
+        with self._lock:  # first, so that a request that still runs can add nothing
+            known = client in self._clients
+            self._clients.discard(client)
+            self._by_name -= Counter([client.name] if known else [])
+            handles = [*client.children, *client.twins]
+        self.delete(client, handles)
 
     def clients(self) -> list[ClientNode]:
         with self._lock:

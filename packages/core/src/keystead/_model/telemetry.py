@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from keystead._model.blocking import WouldBlock
 from keystead._model.errors import Error, error_name
 
 R = TypeVar("R")
@@ -68,19 +69,21 @@ class Telemetry:
     ) -> R:
         labels: dict[str, Any] = {"keystead.action": action}
         start = time.perf_counter()
-        with self._tracer.start_as_current_span(
-            f"keystead.{action}",
-            self._extract(headers) if headers else None,
-            self._trace.SpanKind.SERVER,
-            record_exception=False,
-            set_status_on_exception=False,
-        ) as span:
-            try:
+        parent = self._extract(headers) if headers else None
+        span = self._tracer.start_span(f"keystead.{action}", parent, self._trace.SpanKind.SERVER)
+        restarted = False
+        try:
+            with self._trace.use_span(span, record_exception=False, set_status_on_exception=False):
                 return run()
-            except Error as error:
-                labels["error.type"] = error_name(error)
-                span.set_status(self._trace.StatusCode.ERROR)
-                raise
-            finally:
+        except Error as error:
+            labels["error.type"] = error_name(error)
+            span.set_status(self._trace.StatusCode.ERROR)
+            raise
+        except WouldBlock:
+            restarted = True  # a span that never ends is never exported
+            raise
+        finally:
+            if not restarted:
                 span.set_attributes(labels | describe())
                 self._duration.record(time.perf_counter() - start, labels)
+                span.end()

@@ -24,9 +24,9 @@ class AuditHandlers:
         from keystead._audit.reader import read_page
 
         page = read_page(self._audit_folder, request)
-        if request.cursor and request.cursor == session.audit_cursor:
+        if request.cursor and request.cursor == session.client.audit_cursor:
             session.skip_audit_record()  # or a follower would be shown its own polls, for ever
-        session.audit_cursor = page.cursor
+        session.client.audit_cursor = page.cursor
         return page
 
     def verify_audit(self, session: Session, request: requests.VerifyAudit) -> AuditReport:

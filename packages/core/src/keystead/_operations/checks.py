@@ -8,8 +8,10 @@ from keystead._kernel.kms.service import require_undeleted
 from keystead._kernel.kms.views import KeyView
 from keystead._model import durations, limits
 from keystead._model.algorithms import HASH_BYTES, PERMISSIONS
+from keystead._model.blocking import COMPUTING, leave_loop
 from keystead._model.errors import InvalidArgument, LimitExceeded, Unsupported, quote, suggest
 
+_QUICK_ITEMS = 256
 _LAST_MOMENT = 32_503_680_000  # the year 3000
 
 
@@ -32,6 +34,12 @@ def batch(items: Sequence[bytes], overhead: int = 0) -> Sequence[bytes]:
     if (size := sum(map(len, items))) > limits.DATA_BYTES + overhead * len(items):
         raise too_large(size)
     return items
+
+
+def leave_loop_for(items: Sequence[bytes], quick: int = _QUICK_ITEMS) -> None:
+    """Call it once the key is in use, so that a device's batch has gone to the device's lane."""
+    if len(items) > quick:
+        leave_loop(COMPUTING)
 
 
 def small(value: bytes, what: str) -> bytes:

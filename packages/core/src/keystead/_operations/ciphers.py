@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from keystead._kernel.kms.references import KeyReference
 from keystead._kernel.kms.usage import UsageCounter
 from keystead._kernel.mediator.enforcer import Enforcer
-from keystead._kernel.mediator.routes import Route, on_key
+from keystead._kernel.mediator.routes import Route, on_key, quick
 from keystead._kernel.mediator.session import Session
 from keystead._model import limits
 from keystead._model.errors import DecryptionFailed, InvalidArgument, Unsupported
@@ -18,6 +18,7 @@ from keystead._storage.records import Version
 
 FORMAT = b"\1"
 _NONCE = slice(5, 17)
+_QUICK_DECRYPTIONS = 100
 _TRIAL = b"keystead"
 _OVERHEAD = _NONCE.stop + 16
 
@@ -98,13 +99,13 @@ class CipherHandlers:
 
     def routes(self) -> list[Route]:
         return [
-            on_key(requests.Encrypt, self.encrypt, "encrypt"),
-            on_key(requests.EncryptMany, self.encrypt_many, "encrypt"),
-            on_key(requests.Decrypt, self.decrypt, "decrypt"),
-            on_key(requests.DecryptMany, self.decrypt_many, "decrypt"),
-            on_key(requests.DataKey, self.data_key, "encrypt"),
-            on_key(requests.OpenDataKey, self.open_data_key, "decrypt"),
-            on_key(requests.Rewrap, self.rewrap, "encrypt", "decrypt"),
+            quick(on_key(requests.Encrypt, self.encrypt, "encrypt")),
+            quick(on_key(requests.EncryptMany, self.encrypt_many, "encrypt")),
+            quick(on_key(requests.Decrypt, self.decrypt, "decrypt")),
+            quick(on_key(requests.DecryptMany, self.decrypt_many, "decrypt")),
+            quick(on_key(requests.DataKey, self.data_key, "encrypt")),
+            quick(on_key(requests.OpenDataKey, self.open_data_key, "decrypt")),
+            quick(on_key(requests.Rewrap, self.rewrap, "encrypt", "decrypt")),
         ]
 
     def encrypt(self, session: Session, request: requests.Encrypt, key: KeyReference) -> bytes:
@@ -127,6 +128,8 @@ class CipherHandlers:
         try:
             for box in checks.batch(request.items, _OVERHEAD):
                 plaintexts.append(_decrypt(key, box, aad))
+                if len(plaintexts) == 1:
+                    checks.leave_loop_for(request.items, _QUICK_DECRYPTIONS)
         except DecryptionFailed:
             raise _no_plaintext(f"item {len(plaintexts)} (counted from 0)") from None
         return plaintexts
@@ -173,6 +176,7 @@ class CipherHandlers:
             return _rsa_encrypt(key, items, aad, hash)
         entry = key.use_for_output()
         try:
+            checks.leave_loop_for(items)
             self._usage.spend(key.view, key.version, len(items))
         except BaseException:
             entry.end_use()

@@ -9,7 +9,7 @@ import attrs
 
 from keystead._kernel.mediator.authentication import new_token, token_hash
 from keystead._kernel.mediator.enforcer import Enforcer
-from keystead._kernel.mediator.routes import Route, for_admin, for_callers
+from keystead._kernel.mediator.routes import Route, for_admin, for_callers, quick
 from keystead._kernel.mediator.session import Session
 from keystead._model import durations, limits, names
 from keystead._model.errors import AlreadyExists, InvalidArgument, InvalidState, quote
@@ -63,7 +63,7 @@ class IdentityHandlers:
             for_admin(requests.ReissueToken, self.reissue_token),
             for_admin(requests.RevokeIdentity, self.revoke_identity),
             for_admin(requests.ListIdentities, self.list_identities),
-            for_callers(requests.WhoAmI, self.whoami),
+            quick(for_callers(requests.WhoAmI, self.whoami)),
         ]
 
     def create_identity(self, session: Session, request: requests.CreateIdentity) -> IdentityInfo:

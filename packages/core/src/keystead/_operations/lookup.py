@@ -9,9 +9,10 @@ from keystead._kernel.kms.references import KeyReference
 from keystead._kernel.kms.service import key_destroyed_error
 from keystead._kernel.mediator.enforcer import Enforcer
 from keystead._kernel.mediator.names import NameResolver
-from keystead._kernel.mediator.routes import Route, for_callers, on_key
+from keystead._kernel.mediator.routes import Route, for_callers, on_key, quick
 from keystead._kernel.mediator.session import Session
 from keystead._model import names
+from keystead._model.blocking import COMPUTING, leave_loop
 from keystead._model.errors import Error, NotFound, Unsupported, quote
 from keystead._model.reports import KeyInfo
 from keystead._operations.descriptions import Descriptions
@@ -19,6 +20,8 @@ from keystead._requests import lifecycle as requests
 from keystead._requests.base import Opened
 from keystead._storage import records
 from keystead._storage.sealed_store import SealedStore
+
+_QUICK_VERSIONS = 256
 
 
 def open_and_load(session: Session, key: KeyReference, notice: str | None = None) -> Opened:
@@ -63,7 +66,7 @@ class LookupHandlers:
             for_callers(requests.FindKey, self.find_key),
             on_key(requests.PinVersion, self.pin_version),
             for_callers(requests.Release, self.release),
-            on_key(requests.DescribeKey, self.describe_key),
+            quick(on_key(requests.DescribeKey, self.describe_key)),
             on_key(requests.PublicKey, self.public_key),
         ]
 
@@ -112,6 +115,8 @@ class LookupHandlers:
     def describe_key(
         self, session: Session, request: requests.DescribeKey, key: KeyReference
     ) -> KeyInfo:
+        if len(key.view.key.versions) > _QUICK_VERSIONS:
+            leave_loop(COMPUTING)
         return self._descriptions.key(session.caller, key.name, key.view)
 
     def public_key(self, session: Session, request: requests.PublicKey, key: KeyReference) -> bytes:

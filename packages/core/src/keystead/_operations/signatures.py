@@ -6,7 +6,7 @@ import hmac
 from keystead._contracts.key_handle import KeyHandle, SignatureScheme
 from keystead._kernel.kms.references import KeyReference
 from keystead._kernel.mediator.callers import VERIFY_MAC
-from keystead._kernel.mediator.routes import Route, on_key
+from keystead._kernel.mediator.routes import Route, on_key, quick
 from keystead._kernel.mediator.session import Session
 from keystead._model.algorithms import HASH_BYTES, Algorithm
 from keystead._model.errors import InvalidArgument, InvalidSignature, quote
@@ -15,17 +15,18 @@ from keystead._operations import checks
 from keystead._requests import operations as requests
 
 _PADDINGS = ("pkcs1v15", "pss")
+_QUICK_SIGNATURES = 8
 _scheme = functools.cache(SignatureScheme)
 
 
 def routes() -> list[Route]:
     return [
-        on_key(requests.Sign, sign, "sign"),
-        on_key(requests.SignMany, sign_many, "sign"),
-        on_key(requests.Verify, verify, "verify"),
-        on_key(requests.Mac, mac, "mac"),
-        on_key(requests.MacMany, mac_many, "mac"),
-        on_key(requests.VerifyMac, verify_mac, VERIFY_MAC),
+        quick(on_key(requests.Sign, sign, "sign")),
+        quick(on_key(requests.SignMany, sign_many, "sign")),
+        quick(on_key(requests.Verify, verify, "verify")),
+        quick(on_key(requests.Mac, mac, "mac")),
+        quick(on_key(requests.MacMany, mac_many, "mac")),
+        quick(on_key(requests.VerifyMac, verify_mac, VERIFY_MAC)),
     ]
 
 
@@ -103,6 +104,7 @@ def sign_many(session: Session, request: requests.SignMany, key: KeyReference) -
     scheme = scheme_for(key.view.algorithm, request.hash, request.padding, request.prehashed)
     items = [_signable(item, scheme) for item in checks.batch(request.items)]
     with key.use_for_output() as handle:
+        checks.leave_loop_for(items, _QUICK_SIGNATURES)
         return [handle.sign(item, scheme) for item in items]
 
 
@@ -124,6 +126,7 @@ def mac(session: Session, request: requests.Mac, key: KeyReference) -> bytes:
 def mac_many(session: Session, request: requests.MacMany, key: KeyReference) -> list[bytes]:
     items = checks.batch(request.items)
     with key.use_for_output() as handle:
+        checks.leave_loop_for(items)
         return handle.mac_many(items)
 
 

@@ -1,1 +1,1 @@
-"""Listening sockets and the accept loop, which transports build on."""
+"""Listening sockets and the event loop, which transports build on."""

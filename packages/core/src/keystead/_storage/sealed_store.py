@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from keystead._contracts.store import Change, Conflict, Record, Store
+from keystead._model.blocking import leave_loop
 from keystead._model.errors import Error, NotFound, StoreError, Unavailable, quote
 from keystead._storage import records, timeline
 from keystead._storage.records import ONLY, ROOT, Identity, KeyRecord, Kind, Pointer, Root
@@ -27,7 +28,7 @@ class SealedStore:
         self, store: Store, root: RootKey, unseal: Callable[[], bytearray] | None = None
     ) -> None:
         """`unseal` gets the root key anew, after another process has rotated it."""
-        self.store = store
+        self._store = store
         self.root = root
         self.before_commit: Callable[[Transaction], None] = lambda _: None
         self.on_commit: Callable[[Notices | None], None] = lambda _: None
@@ -39,6 +40,11 @@ class SealedStore:
         self._root_lock = threading.Lock()
         self._next_unseal = 0.0
         self.follow_root()
+
+    @property
+    def store(self) -> Store:
+        leave_loop()  # any call to it may wait
+        return self._store
 
     def seal(self, kind: Kind, name: str, record: object, root: RootKey | None = None) -> bytes:
         text = json.dumps(records.to_json(record), separators=(",", ":"))
@@ -60,8 +66,9 @@ class SealedStore:
 
     def follow_root(self) -> None:
         """Come up to date with the root key's record, and with the key if it was rotated."""
+        store = self.store
         with self._root_lock:
-            if (value := self.store.get(ROOT.name, ONLY)) == self.root_record[0]:
+            if (value := store.get(ROOT.name, ONLY)) == self.root_record[0]:
                 self.locked_out = None
                 return
             old, record = self.root, None

@@ -27,6 +27,7 @@ from keystead._kernel.kms.views import KeyView, entry_name, key_spec
 from keystead._kernel.mediator.key_source import KeyReplaced
 from keystead._model import lazy_attrs
 from keystead._model.algorithms import OPERATIONS, Algorithm
+from keystead._model.blocking import leave_loop
 from keystead._model.errors import Error, Unavailable, Unsupported, quote
 from keystead._model.zeroization import take_secret, wipe
 from keystead._storage.records import SLOT_KEY, KeyRecord, Version
@@ -85,6 +86,7 @@ class SlotReader:
         known, epoch, now = self._loaded.get(name), self._cache.epoch, time.monotonic()
         if known and not fresh and known.epoch == epoch and now < known.read_at + _SHARED_SECONDS:
             return known.view
+        leave_loop()
         try:
             loaded = self._read(name, known, (*chain, name))
         except Error:

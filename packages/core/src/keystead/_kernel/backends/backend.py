@@ -15,6 +15,7 @@ from keystead._kernel.backends.key_memory import KeyMemory
 from keystead._kernel.backends.registry import Registry
 from keystead._kernel.locks import outside
 from keystead._model.algorithms import Algorithm
+from keystead._model.blocking import READS, leave_loop, provider_lane
 from keystead._model.errors import (
     ConfigError,
     DecryptionFailed,
@@ -49,7 +50,8 @@ class Backend:
         self.name = name
         self.type = type
         self.provider = outside(provider)
-        self.registry = Registry(settings, ephemeral, self.failed)
+        lane = provider_lane(name) if provider.external else None
+        self.registry = Registry(settings, ephemeral, self.failed, lane)
         self.homes: Homes = () if provider.external else (software_home(type),)
         self.algorithms: dict[str, Algorithm] = {}
         self.state = "pending"
@@ -119,6 +121,7 @@ class Backend:
 
     def connect(self, *, wait: bool, accept_any: bool = False) -> None:
         """One attempt, if one is due."""
+        leave_loop(self.registry.lane or READS)
         self.wanted = True
         if not self._connecting.acquire(blocking=wait):
             return

@@ -12,6 +12,7 @@ from keystead._config.settings import KeyMemorySettings
 from keystead._contracts.key_handle import KeyHandle
 from keystead._kernel.backends.key_memory import KeyMemory
 from keystead._kernel.locks import Level, make_lock, outside
+from keystead._model.blocking import COMPUTING, leave_loop
 from keystead._model.errors import Error, LimitExceeded
 
 Load = Callable[[memoryview], KeyHandle]
@@ -38,7 +39,7 @@ class Entry:
 
     __slots__ = (
         *("_cell", "_lock", "_memory", "afterwards", "handle", "holders", "loaded", "name"),
-        *("readers", "registry", "resource", "state", "used"),
+        *("lane", "readers", "registry", "resource", "state", "used"),
     )
 
     def __init__(self, registry: "Registry", name: str, resource: str | None) -> None:
@@ -48,6 +49,8 @@ class Entry:
         """The key that it can be loaded from again. None for an ephemeral key."""
         self.state = State.EMPTY
         self.handle = _NO_KEY
+        self.lane: str | None = None
+        """Where in the pool it is used, unless the event loop may use it."""
         self.holders = 1  # under the registry's lock
         self.readers = 0
         self.loaded = self.used = time.monotonic()
@@ -67,6 +70,8 @@ class Entry:
             self.state = State.EMPTY
             memory.free(self._cell)
             raise
+        quick = getattr(self.handle, "quick", False) is True
+        self.lane = self.registry.lane or (None if quick else COMPUTING)
         self.state = _FULL
 
     @property
@@ -75,6 +80,8 @@ class Entry:
 
     def begin_use(self) -> bool:
         """Become a reader, unless the key is gone or going."""
+        if self.lane:
+            leave_loop(self.lane)
         with self._lock:
             if self.state is not _FULL:
                 return False
@@ -122,8 +129,14 @@ class Entry:
 
 class Registry:
     def __init__(
-        self, settings: KeyMemorySettings, ephemeral: KeyMemory, failed: Callable[[Error], None]
+        self,
+        settings: KeyMemorySettings,
+        ephemeral: KeyMemory,
+        failed: Callable[[Error], None],
+        lane: str | None = None,
     ) -> None:
+        """`lane` is an external provider's own, in the pool."""
+        self.lane = lane
         self.failed = failed
         self._settings = settings
         self._ephemeral = ephemeral

@@ -9,6 +9,7 @@ from typing import Any, Generic, TypeVar
 
 from keystead._kernel.kms.views import KeyView
 from keystead._model.algorithms import Algorithm
+from keystead._model.blocking import leave_loop
 from keystead._model.errors import Error, Unavailable
 from keystead._storage import records
 from keystead._storage.records import Identity, KeyRecord, Kind
@@ -34,6 +35,7 @@ class _Cache(Generic[T]):
         with self._lock:
             if (value := self._alive.get(name)) is not None:
                 return self._keep(name, value)
+            leave_loop()
             ticket = self._loading.setdefault(name, object())
         try:
             value = load(name)
@@ -100,6 +102,7 @@ class RecordCache:
         self.require_fresh()
         view = self._views.get(resource, self._read_key)
         if view is not None and (now := time.time()) >= view.until:
+            leave_loop()  # a key with many versions takes long to unseal
             later = self.view_of(resource, view.sealed, now)
             assert later is not None
             self._views.replace(resource, view, later)

@@ -8,6 +8,7 @@ from keystead._kernel.backends.registry import Entry
 from keystead._kernel.data_manager import Node
 from keystead._kernel.kms.service import KeyService
 from keystead._kernel.kms.views import KeyView, entry_name, no_secret_error
+from keystead._model.blocking import COMPUTING, leave_loop
 from keystead._model.errors import (
     DecryptionFailed,
     Error,
@@ -22,6 +23,7 @@ from keystead._storage.records import Version
 R = TypeVar("R")
 
 _LOADS = 8
+_QUICK_VERSIONS = 8
 
 
 class KeyReference(Node):
@@ -68,10 +70,13 @@ class KeyReference(Node):
         twin = KeyReference(self._kms, self.name, self.view, pinned)
         twin.anchor = self.anchor
         if self.view.origin == "ephemeral":
-            for entry in self._held.values():
+            for entry in list(self._held.values()):
                 entry.registry.hold(entry)
                 twin.own(entry)
         return twin
+
+    def twin(self) -> "KeyReference":
+        return self.copy(self.pinned)
 
     def release(self) -> None:
         held, self._held, self._output_entry = self._held, {}, None
@@ -161,9 +166,11 @@ class KeyReference(Node):
         untried: Error | None = None
         if not public and len(versions) > 1:  # one that came as a public key has opened nothing
             versions = [each for each in versions if each.secret is not None] or versions
-        for version in versions:
+        for tried, version in enumerate(versions):
             try:
                 with self.use(version, public=public) as handle:
+                    if tried == _QUICK_VERSIONS:
+                        leave_loop(COMPUTING)
                     return attempt(handle, version)
             except (InvalidSignature, DecryptionFailed):
                 pass

@@ -21,6 +21,7 @@ from keystead._kernel.kms.record_cache import RecordCache
 from keystead._kernel.kms.views import KeyView, entry_name, key_spec, no_secret_error
 from keystead._model import limits
 from keystead._model.algorithms import ALGORITHMS, Algorithm
+from keystead._model.blocking import CHANGES, READS, leave_loop, provider_lane
 from keystead._model.errors import (
     AlreadyExists,
     Error,
@@ -93,6 +94,7 @@ class KeyService:
 
     def load(self, view: KeyView, version: Version, *, public: bool) -> Entry:
         """Hold the version's entry, which is shared if it is loaded already."""
+        leave_loop(provider_lane(version.provider) if version.external else READS)
         if not public and version.secret is None:
             raise no_secret_error(view, version)
         if not public and view.load:
@@ -345,6 +347,7 @@ class KeyService:
             return view
         if not report and time.monotonic() < self._not_before.get(resource, 0):
             return view
+        leave_loop(CHANGES)
         try:
             self._not_before[resource] = time.monotonic() + _RETRY_SECONDS
             # `edit` itself records the versions that have started or ended by now.

@@ -10,6 +10,7 @@ from keystead._kernel.kms.record_cache import RecordCache
 from keystead._kernel.kms.service import KeyService
 from keystead._kernel.kms.views import KeyView
 from keystead._model import limits
+from keystead._model.blocking import leave_loop
 from keystead._model.errors import Error, LimitExceeded, StoreError, Unavailable, quote
 from keystead._storage import timeline
 from keystead._storage.records import USAGE, Usage, Version
@@ -70,13 +71,19 @@ class UsageCounter:
                 self._allowances = {k: v for k, v in self._allowances.copy().items() if v.owed}
             allowance = self._allowances.setdefault(version.uid, _Allowance())
         # Held across the commit, so that one thread reserves for all. No other lock is held here.
-        with allowance.lock:
+        if not allowance.lock.acquire(blocking=False):
+            leave_loop()
+            allowance.lock.acquire()
+        try:
             reserved = self._reserve(version, allowance, count) if allowance.left < count else 0
             allowance.left -= count
+        finally:
+            allowance.lock.release()
         if reserved >= limits.ROTATE_AFTER_ENCRYPTIONS and view.origin == "stored":
             self._rotate(view, version)
 
     def _reserve(self, version: Version, allowance: _Allowance, count: int) -> int:
+        leave_loop()
         block, owed = max(allowance.block, count), allowance.owed
 
         def add(transaction: Transaction) -> int:

@@ -11,6 +11,7 @@ import attrs
 
 from keystead._audit.writer import NO_RESOURCE, AuditLog
 from keystead._contracts.provider import BackendDown
+from keystead._kernel.data_manager import DataManager
 from keystead._kernel.kms.record_cache import RecordCache
 from keystead._kernel.kms.references import KeyReference
 from keystead._kernel.kms.views import KeyView
@@ -20,6 +21,7 @@ from keystead._kernel.mediator.health import Health
 from keystead._kernel.mediator.key_source import KeyReplaced, KeySource
 from keystead._kernel.mediator.routes import Gate, Route
 from keystead._kernel.mediator.session import Session
+from keystead._model.blocking import CHANGES, READS, WouldBlock, provider_lane, this_thread
 from keystead._model.errors import (
     AccessDenied,
     DecryptionFailed,
@@ -55,6 +57,7 @@ class Dispatcher:
         self,
         routes: Iterable[Route],
         *,
+        data: DataManager,
         authenticator: Authenticator,
         enforcer: Enforcer,
         source: KeySource,
@@ -66,6 +69,7 @@ class Dispatcher:
         for route in routes:
             if self._routes.setdefault(route.request, route) is not route:
                 raise ValueError(f"{route.request.__name__} has two routes")
+        self._take_back = data.take_back
         self._authenticator = authenticator
         self._enforcer = enforcer
         self._source = source
@@ -74,7 +78,10 @@ class Dispatcher:
         self._write_allowed = audit.write_allowed
 
     def answer(self, session: Session, request: Request[R]) -> R:
-        """Returns only once the request is in the audit log. Raises only `Error`."""
+        """Raises only `Error`, or on the event loop `WouldBlock`.
+
+        It returns once the request is in the audit log, or in the loop's next group of records.
+        """
         session.resource, session.key, session.audited = NO_RESOURCE, None, False
         session.new_handle = None
         route, tries = self._routes.get(type(request)), _TRIES
@@ -89,7 +96,12 @@ class Dispatcher:
                         raise
         except Exception as error:
             raise self._audit_failure(session, request, error) from None
+        except WouldBlock as block:
+            block.caller = session.caller.name
+            raise
         finally:
+            while session.borrowed:
+                self._take_back(session.client, *session.borrowed.popitem())
             if request.secret:
                 for value in attrs.astuple(request, recurse=False):  # type: ignore[arg-type]
                     wipe(value if isinstance(value, bytearray) else None)
@@ -111,11 +123,11 @@ class Dispatcher:
             self._authenticate(session, request)
         if route is None:
             raise Unsupported("this Keystead does not know the request; upgrade it")
+        if not route.quick and this_thread.records is not None:
+            raise WouldBlock(_lane(session, request))
         if route.gate is _KEY:
-            # `session.node`, `set_key` and `authorize`, inlined: most requests come this way.
-            key = session.nodes.get(request.handle)
-            if type(key) is not KeyReference:
-                key = session.node(request.handle, KeyReference)
+            # `session.set_key` and `authorize`, inlined: most requests come this way.
+            key = session.node(request.handle, KeyReference)
             session.key, session.resource = key, key.view.audit
             if now >= key.until or key.epoch != session.epoch:
                 session.refresh(key)
@@ -132,7 +144,7 @@ class Dispatcher:
 
     def _authenticate(self, session: Session, request: Any) -> None:
         epoch = self._cache.epoch  # read first, so that a change during the check brings another
-        key = session.nodes.get(getattr(request, "handle", 0))
+        key = session.client.children.get(getattr(request, "handle", 0))
         if isinstance(key, KeyReference):  # so that the record of a refusal names the key
             session.resource = key.view.audit
         self._health.require_open()
@@ -184,6 +196,14 @@ class Dispatcher:
             name = f"{kind} {quote(key.name)}" if key.name else "the ephemeral key"
             error.args = (f"{name}: {error}",)
         return error
+
+
+def _lane(session: Session, request: Request[Any]) -> str:
+    """So that a device which hangs, or a crowd of changes, does not hold up the rest."""
+    node = session.client.children.get(getattr(request, "handle", 0))
+    if isinstance(node, KeyReference) and (version := node.view.key.versions[-1]).external:
+        return provider_lane(version.provider)
+    return READS if request.repeatable and not request.slow else CHANGES
 
 
 def _count(request: Request[Any]) -> int | None:

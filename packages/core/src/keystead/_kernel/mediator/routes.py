@@ -32,6 +32,8 @@ class Route(NamedTuple):
     """Whether the request has `items`, which its audit record counts."""
     rights: frozenset[str] = frozenset()
     context: type[Context] | None = None
+    quick: bool = False
+    """Whether the event loop may try it. It must change nothing, and `leave_loop` in time."""
 
 
 def _route(request: type, gate: Gate, handler: Callable[..., Any], **more: Any) -> Route:
@@ -48,6 +50,10 @@ def on_key(
 def on_context(request: type[H], handler: Callable[[Session, H, C], Any], kind: type[C]) -> Route:
     """For a context of this kind behind the handle, whose `authorize` is called first."""
     return _route(request, Gate.CONTEXT, handler, context=kind)
+
+
+def quick(route: Route) -> Route:
+    return route._replace(quick=True)
 
 
 def for_admin(request: type[Q], handler: Callable[[Session, Q], Any]) -> Route:

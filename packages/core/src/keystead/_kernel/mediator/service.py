@@ -12,6 +12,7 @@ from keystead._kernel.mediator.callers import Caller
 from keystead._kernel.mediator.dispatch import Dispatcher
 from keystead._kernel.mediator.health import Health
 from keystead._kernel.mediator.session import Session
+from keystead._model.blocking import leave_loop
 from keystead._model.errors import AccessDenied, Error, Unavailable
 from keystead._model.telemetry import Telemetry
 from keystead._requests.base import Request
@@ -67,27 +68,41 @@ class Mediator:
 
 
 class _SessionChannel:
+    concurrent = True
+
     def __init__(self, session: Session, dispatcher: Dispatcher, telemetry: Telemetry) -> None:
-        self._session = session
+        self._first = session
+        self._idle = [session]
         self._answer = dispatcher.answer
         self._telemetry = telemetry
 
     def call(self, request: Request[R], trace: dict[str, str] | None = None) -> R:
-        if self._telemetry.enabled:
-            return self._telemetry.measure(
-                request.action, trace, lambda: self._answer(self._session, request), self._describe
-            )
-        return self._answer(self._session, request)
+        try:
+            session = self._idle.pop()
+        except IndexError:
+            session = self._first.twin()
+        try:
+            if self._telemetry.enabled:
+                return self._measure(session, request, trace)
+            return self._answer(session, request)
+        finally:
+            self._idle.append(session)
 
     def close(self) -> None:
-        self._session.close()
+        leave_loop()
+        self._first.close()
 
     def abandon(self) -> None:
         """The session belongs to the parent process, or ends with this one."""
 
-    def _describe(self) -> dict[str, str]:
-        described = {"keystead.identity": self._session.caller.name}
-        if key := self._session.key:
-            described["keystead.key"] = key.view.resource
-            described["keystead.algorithm"] = key.view.key.algorithm
-        return described
+    def _measure(self, session: Session, request: Request[R], trace: dict[str, str] | None) -> R:
+        def describe() -> dict[str, str]:
+            described = {"keystead.identity": session.caller.name}
+            if key := session.key:
+                described["keystead.key"] = key.view.resource
+                described["keystead.algorithm"] = key.view.key.algorithm
+            return described
+
+        return self._telemetry.measure(
+            request.action, trace, lambda: self._answer(session, request), describe
+        )

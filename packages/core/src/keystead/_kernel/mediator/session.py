@@ -1,6 +1,7 @@
 """One caller's state: who it is, its handles, and the audit record of its current request."""
 
 import contextlib
+import copy
 import math
 import time
 from collections.abc import Iterable
@@ -26,7 +27,10 @@ RECHECK_SECONDS = 0.5
 
 
 class Session:
-    """Serves one request at a time. Handlers call its methods; the dispatcher reads its fields."""
+    """Serves one request at a time, so a caller with several in flight has `twin`s of it.
+
+    Handlers call its methods; the dispatcher reads its fields.
+    """
 
     def __init__(
         self,
@@ -48,37 +52,42 @@ class Session:
         self._kms = kms
         self._history = history
         self._audit = audit
-        self._client = data.add_client(caller.name)
-        self.nodes = self._client.children
+        self.client = data.add_client(caller.name)
+        self.client.identity = caller.identity
         self.credentials = credentials
         self.caller = caller
         self.audit_caller = caller_fields(caller.name, credentials.source)
         self.epoch, self.until = -1, 0.0
         """`caller` is trusted while the cache has this epoch, and until this monotonic time."""
-        self.audit_cursor: str | None = None
-        """Where this caller's reading of the audit log stands."""
         # Of the current request:
+        self.borrowed: dict[int, Node] = {}
         self.resource = NO_RESOURCE
         self.key: KeyReference | None = None
         self.new_handle: int | None = None
         self.audited = False
         self.history_tag: dict[str, Any] | None = None
 
+    def twin(self) -> "Session":
+        """With the same handles. It authenticates at its first request."""
+        twin = copy.copy(self)
+        twin.borrowed, twin.epoch = {}, -1
+        return twin
+
     def authenticated(self, caller: Caller, epoch: int) -> None:
         """Take the result of checking the credentials again."""
-        if caller.name != self.caller.name:
-            # A bare UID may be given an identity. An identity's handles never pass to another.
-            if self.caller.identity is not None:
-                raise AccessDenied(
-                    f"this connection no longer acts as {quote(self.caller.name)}; ask the admin"
-                )
-            self.audit_caller = caller_fields(caller.name, self.credentials.source)
+        # A bare UID may be given an identity. An identity's handles never pass to another.
+        if (identity := self.client.identity) not in (None, caller.identity):
+            raise AccessDenied(
+                f"this connection no longer acts as {quote(identity)}; ask the admin"
+            )
+        self.client.identity = caller.identity
+        self.audit_caller = caller_fields(caller.name, self.credentials.source)
         self.caller, self.epoch = caller, epoch
         self.until = time.monotonic() + min(RECHECK_SECONDS, caller.expires - time.time())
 
     def close(self) -> None:
         self.key = None
-        self._data.delete_client(self._client)
+        self._data.delete_client(self.client)
 
     # The audit record. Unless a handler writes it, the dispatcher does when the handler returns.
 
@@ -132,11 +141,12 @@ class Session:
 
     def require_room(self) -> None:
         """Raise unless the caller may open another handle."""
-        self._data.check_room(self._client)
+        self._data.check_room(self.client)
 
     def add(self, node: Node) -> int:
         """Give the caller a handle to a node, which is released if there is no room."""
-        self.new_handle = self._data.add(self._client, node)
+        self.new_handle = self._data.add(self.client, node)
+        self.borrowed[self.new_handle] = node
         return self.new_handle
 
     def open(self, key: KeyReference, notice: str | None = None) -> Opened:
@@ -151,13 +161,16 @@ class Session:
         return Opened(self.add(key), key.name, key.view.key.algorithm, anchor, version, notice)
 
     def node(self, handle: int, kind: type[R]) -> R:
-        node = self.nodes.get(handle)
+        """It is this request's alone, until the dispatcher gives back what was `borrowed`."""
+        node = self.borrowed.get(handle) or self._data.lend(self.client, handle)
+        if node is not None:
+            self.borrowed[handle] = node
         if not isinstance(node, kind):
             raise NotFound(f"this client has no such handle {handle} open; open the key again")
         return node
 
     def release(self, handles: Iterable[int]) -> None:
-        self._data.delete(self._client, handles)
+        self._data.delete(self.client, handles)
 
     # Rights
 

@@ -1,4 +1,4 @@
-"""A base for transports that give each connection a blocking thread."""
+"""Accepting connections, limiting their number, and draining them."""
 
 import contextlib
 import logging
@@ -10,9 +10,10 @@ import time
 from abc import abstractmethod
 from collections import Counter
 
-from keystead._contracts.transport import Credentials, Transport, _Service
+from keystead._contracts.transport import Transport, _Service
 from keystead._model.errors import LimitExceeded
-from keystead._sockets.listeners import Listener, peer_credentials
+from keystead._sockets.connection import Connection
+from keystead._sockets.listeners import Listener
 from keystead._sockets.worker_loads import WorkerLoads
 
 _HEAD_START_SECONDS = 0.002
@@ -22,57 +23,13 @@ MAX_UNAUTHENTICATED = 256
 """How many connections may wait to be admitted. Then the peer with the most loses its oldest."""
 
 
-class Connection:
-    """One accepted socket, which `SocketTransport` makes and closes.
-
-    Args:
-        accepted: The socket.
-        address: The peer's address, as `accept` returned it.
-        kind: The transport's name in the audit log.
-
-    Attributes:
-        socket: The blocking socket. A transport may replace it, as with one that speaks TLS.
-        peer: The peer's UID, as `uid=1001`, or its IP address.
-    """
-
-    def __init__(self, accepted: socket.socket, address: object, kind: str) -> None:
-        self.socket = accepted
-        self._uid: int | None = None
-        if accepted.family == socket.AF_UNIX:
-            pid, self._uid = peer_credentials(accepted)
-            self.peer = f"uid={self._uid}"
-            self._source = f"{kind} {self.peer} pid={pid}"
-        else:
-            assert isinstance(address, tuple)
-            self.peer = str(address[0])
-            self._source = f"{kind} address={address[0]} port={address[1]}"
-
-    def credentials(self, token: str | None = None) -> Credentials:
-        """Describe the caller for the `Service`.
-
-        Args:
-            token: The token that the caller showed, if any.
-
-        Returns:
-            The credentials, which on a Unix socket have the UID that the kernel reported.
-        """
-        return Credentials(source=self._source, peer=self.peer, uid=self._uid, token=token)
-
-
 def _shut(connection: Connection, how: int) -> None:
     with contextlib.suppress(OSError):
         socket.socket.shutdown(connection.socket, how)  # beneath TLS, which is not thread-safe
 
 
-class SocketTransport(Transport):
-    """A transport that gives each connection a thread. A subclass implements `bind` and `serve`.
-
-    Connection limits, draining, socket activation and balancing among workers come with it.
-
-    Args:
-        kind: The transport's name in the audit log.
-        max_connections: How many connections each worker may `admit` at once.
-    """
+class Acceptor(Transport):
+    """What `LoopTransport` and `SocketTransport` have in common."""
 
     def __init__(self, kind: str, max_connections: int) -> None:
         self._kind = kind
@@ -94,21 +51,14 @@ class SocketTransport(Transport):
         """
 
     @abstractmethod
-    def serve(self, connection: Connection, service: _Service) -> None:
-        """Answer one connection until its socket reads as closed, which is also how a drain shows.
-
-        Call `admit` once the caller is authenticated. An `OSError` ends the connection quietly.
-
-        Args:
-            connection: The connection. It is closed afterwards.
-            service: The daemon, which is a `Service`.
-        """
+    def _begin(self, connection: Connection, service: _Service) -> None:
+        """Have the connection served, and `_forget` called at its end."""
 
     def admit(self, connection: Connection) -> None:
         """Count a connection as authenticated, so that new ones cannot evict it.
 
         Args:
-            connection: The one that `serve` was given.
+            connection: The connection.
 
         Raises:
             LimitExceeded: `max_connections` are admitted already.
@@ -147,9 +97,10 @@ class SocketTransport(Transport):
         # A worker leaves the socket's file to the others.
         (self._listener if os.getpid() == self._made_by else self._listener.socket).close()
         with self._changed:
-            # Shutting the reading side wakes idle threads, and lets busy ones still answer.
+            # With the reading side shut, what has arrived is still read and answered.
             for how, patience in ((socket.SHUT_RD, timeout), (socket.SHUT_RDWR, 1)):
                 for connection in (*self._unauthenticated, *self._admitted):
+                    connection.draining = True
                     _shut(connection, how)
                 self._changed.wait_for(
                     lambda: not (self._unauthenticated or self._admitted), patience
@@ -179,7 +130,6 @@ class SocketTransport(Transport):
                     self._evict_unauthenticated()
                 time.sleep(0.05)
                 continue
-            accepted.setblocking(True)
             connection = Connection(accepted, address, self._kind)
             with self._changed:
                 self._unauthenticated[connection] = None
@@ -187,8 +137,9 @@ class SocketTransport(Transport):
                     self._evict_unauthenticated()
                 self._publish_load()
             try:
-                threading.Thread(target=self._run, args=(connection, service), daemon=True).start()
-            except RuntimeError:  # out of threads
+                self._begin(connection, service)
+            except Exception as error:  # as when out of threads
+                self._failed(error)
                 self._forget(connection)
         os.close(stop)
 
@@ -198,16 +149,10 @@ class SocketTransport(Transport):
             del self._unauthenticated[oldest]
             _shut(oldest, socket.SHUT_RDWR)
 
-    def _run(self, connection: Connection, service: _Service) -> None:
-        try:
-            self.serve(connection, service)
-        except OSError:
-            pass
-        except Exception as error:
+    def _failed(self, error: Exception) -> None:
+        if not isinstance(error, OSError):
             # The type alone: its text might quote what the caller sent.
             _log.error("the %s transport failed with %s", self._kind, type(error).__name__)
-        finally:
-            self._forget(connection)
 
     def _forget(self, connection: Connection) -> None:
         with self._changed:

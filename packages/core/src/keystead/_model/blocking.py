@@ -1,0 +1,53 @@
+"""Keeping whatever may block off the event loop.
+
+The loop tries every request itself. Code that may wait or take long calls `leave_loop` first, and
+the loop then starts the request again in a thread. So nothing may be changed before that call.
+"""
+
+import threading
+from typing import Any
+
+# A lane is a part of the pool with threads of its own. Each external provider has one as well.
+READS = "reads"
+CHANGES = "changes"
+COMPUTING = "computing"
+
+
+class WouldBlock(BaseException):
+    """A request cannot be answered on the event loop, which starts it again in a thread.
+
+    It is not an `Exception`, so that no handler of errors catches it. Let it pass.
+
+    Args:
+        lane: What the request waits for. A full lane does not hold up the others.
+    """
+
+    def __init__(self, lane: str) -> None:
+        self.lane = lane
+        self.caller: str | None = None
+
+
+class _Thread(threading.local):
+    records: list[Any] | None = None
+    """On the loop alone: the audit records that it writes before its answers leave."""
+
+
+this_thread = _Thread()
+
+
+def leave_loop(lane: str = READS) -> None:
+    """Call this before anything that may wait or take long. Off the event loop it does nothing.
+
+    Args:
+        lane: What the request waits for: `"reads"`, `"changes"`, `"computing"` or a name of your
+            own, from a fixed set.
+
+    Raises:
+        WouldBlock: This thread is the event loop.
+    """
+    if this_thread.records is not None:
+        raise WouldBlock(lane)
+
+
+def provider_lane(name: str) -> str:
+    return f"provider {name}"
