@@ -38,7 +38,8 @@ def die_after_steps(plan):
         @functools.wraps(method)
         def step(*arguments, **options):
             result = method(*arguments, **options)
-            if plan.exists() and not threading.current_thread().name.startswith("keystead"):
+            name = threading.current_thread().name
+            if plan.exists() and (name == "keystead pool" or not name.startswith("keystead")):
                 left = int(plan.read_text()) - 1
                 plan.write_text(str(left) if left else method.__name__)
                 if not left:
