@@ -24,7 +24,7 @@ def parse_arguments():
     add("topics", nargs="*", metavar="TOPIC", help="by default all")
     add("--quick", action="store_true", help="small and short: shows only that it runs")
     add("--json", action="store_true", help="print JSON instead of Markdown")
-    add("--chart", type=Path, metavar="SVG", help="draw the ratios that have a target")
+    add("--chart", type=Path, metavar="SVG", help="draw the figures that have a target")
     add("--page", type=Path, metavar="MD", help="put the tables into this page, or replace them")
     arguments = parser.parse_args()
     if unknown := set(arguments.topics) - TOPICS.keys():

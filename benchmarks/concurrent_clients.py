@@ -16,6 +16,8 @@ class Load:
     per_second: float
     p99: float
     client_cores: float
+    least_share: float
+    """The calls of the client that made the fewest, as a share of the mean."""
 
 
 def _client(orders, others_end, makers):
@@ -50,7 +52,8 @@ def concurrent_clients(size, seconds, *makers):
         lists, ends, cpu = zip(*(pipe.recv() for pipe in pipes[:count]), strict=True)
         durations = [duration for each in lists for duration in each]
         span = max(ends) - begin
-        return Load(len(durations) / span, p99(durations), sum(cpu) / span)
+        least_share = min(map(len, lists)) * count / len(durations)
+        return Load(len(durations) / span, p99(durations), sum(cpu) / span, least_share)
 
     gc.freeze()  # or a collection in a client would copy this process's heap
     try:

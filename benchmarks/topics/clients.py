@@ -8,7 +8,7 @@ from functools import partial
 from statistics import median
 
 from benchmarks.concurrent_clients import concurrent_clients
-from benchmarks.figures import cost, speed
+from benchmarks.figures import amount, cost, speed
 from benchmarks.peers.echo import floors
 from benchmarks.peers.openbao import openbao
 from benchmarks.processes import new_daemon, resident_bytes
@@ -31,6 +31,10 @@ def _figures(size, loads, *, at_least=None, p99_within=None):
     ours, theirs, *echoes = (median(load.p99 for load in each) for each in loads)
     yield cost(f"p99, {who}", ours, "floor", min(echoes), within=p99_within)
     yield cost(f"p99, {who}", ours, "OpenBao", theirs)
+    if size > 2:  # a client that starves makes too few calls to show in the p99
+        ours, theirs = (median(load.least_share for load in each) for each in loads[:2])
+        what = f"Fewest calls of one in {size}, against the mean"
+        yield amount(what, ours, "share", peer="OpenBao", theirs=theirs)
 
 
 def measure(effort):

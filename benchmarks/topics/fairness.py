@@ -25,7 +25,7 @@ FLOODS = [
 CASES = [
     ("RSA-4096 imports", disturbances.rsa_imports, ""),
     ("Damaged RSA keys", disturbances.damaged_imports, ""),
-    ("The same as peers of `agree`", disturbances.damaged_peers, ""),
+    ("Damaged RSA keys given to `agree`", disturbances.damaged_peers, ""),
     ("RSA-4096 generation", disturbances.generations, ""),
     ("Inputs of 16 MiB", disturbances.large_inputs, ""),
     ("Batches of 10,000", disturbances.large_batches, ""),

@@ -45,5 +45,5 @@ def _growth(what, maker, count):
 
 
 def measure(effort):
-    yield _growth("calls", _calls, effort.size(2000, 20))
-    yield _growth("connections", _connections, effort.size(100, 2))
+    yield _growth("calls", _calls, effort.size(1000, 20))
+    yield _growth("connections", _connections, effort.size(50, 2))

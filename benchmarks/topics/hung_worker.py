@@ -1,5 +1,5 @@
-"""One of two workers is stopped with SIGSTOP until it has been replaced. The others are callers of
-the second worker, measured as for fairness. One more caller is connected to the stopped worker.
+"""One of two workers is stopped with SIGSTOP until it has been replaced. The first rows are the
+waits of the second worker's callers, as for fairness. One more caller is on the stopped worker.
 """
 
 import contextlib
@@ -41,7 +41,7 @@ def measure(effort):
             stack.enter_context(_hanging(daemon, hung))
             began = time.monotonic()
             admin = stack.enter_context(daemon.connect())
-            with bystanders("The others", make, floor) as figures:
+            with bystanders("A hung worker", make, floor) as figures:
                 while not (replaced := _is_replaced(hung, admin)):
                     if time.monotonic() > began + patience:
                         break

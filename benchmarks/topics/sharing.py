@@ -32,7 +32,7 @@ def _beside_a_slow_call(effort, ks, key):
             pairs.append((seconds(quick), running.result()))
     share = median(wait / whole for wait, whole in pairs)
     yield amount("A quick call beside a slow one", median(wait for wait, _ in pairs), "s")
-    yield amount("The share of the slow one that it waits", share, "share", under=0.1)
+    yield amount("Share of a slow call that a quick one waits", share, "share", under=0.1)
 
 
 def _blocking_rate(key, duration):
