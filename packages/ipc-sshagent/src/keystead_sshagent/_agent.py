@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from typing import NamedTuple
 
-from keystead import Client, Error, Key, KeyInfo, VersionInfo
+from keystead import Client, Error, Key, KeyInfo, VersionInfo, spi
 from keystead_sshagent import _messages, _signatures
 from keystead_sshagent._messages import FAILURE, ListRequest, Refusal, SignRequest
 
@@ -70,6 +70,7 @@ class Agent:
 
     def _refresh(self) -> dict[bytes, str]:
         """Look again at what the caller has. Gives the public keys, each with its comment."""
+        spi.leave_loop()
         offered = [
             (key.name, version)
             for key in self._client.keys(self._prefix)

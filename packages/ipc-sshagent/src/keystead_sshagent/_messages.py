@@ -32,7 +32,7 @@ class Refusal(NamedTuple):
     reason: str
 
 
-def parse(message: bytes | bytearray) -> ListRequest | SignRequest | Refusal:
+def parse(message: bytes | memoryview) -> ListRequest | SignRequest | Refusal:
     """Never raises, and copies nothing out of a message that may hold a private key."""
     if not message:
         return Refusal("unknown", "the message is empty")

@@ -2,14 +2,12 @@
 
 import contextlib
 import functools
-import socket
-import struct
 from collections.abc import Callable
 from pathlib import Path
 
 import attrs
 
-from keystead import Error, LimitExceeded, spi
+from keystead import Client, Error, spi
 from keystead_sshagent._agent import Agent
 from keystead_sshagent._messages import FAILURE, MESSAGE_BYTES, parse, string
 
@@ -40,7 +38,7 @@ class Settings:
             raise ValueError('no key name can start with this prefix; use one such as "ssh/"')
 
 
-class AgentTransport(spi.SocketTransport):
+class AgentTransport(spi.LoopTransport):
     def __init__(self, settings: Settings, context: spi.PluginContext) -> None:
         super().__init__("sshagent", settings.max_connections)
         self._settings = settings
@@ -49,68 +47,74 @@ class AgentTransport(spi.SocketTransport):
     def bind(self) -> spi.Listener:
         return spi.Listener.unix(self._path, self._settings.mode, self._settings.group)
 
-    def serve(self, connection: spi.Connection, service: spi.Service) -> None:
-        credentials = connection.credentials()
-        refuse = functools.partial(service.refuse, credentials)
-        _set_timeout(connection.socket, self._settings.stall_seconds)
-        with contextlib.suppress(EOFError, Error):
-            with contextlib.suppress(Error), service.client(credentials) as client:
-                self._admit(connection, refuse)
-                agent = Agent(client, self._settings.prefix, refuse)
-                _answer(connection.socket, lambda m: agent.answer(parse(m)), refuse, may_idle=True)
-                return
-            # The refusal is on record. Clients report a failure reply better than a hang-up.
-            _answer(connection.socket, lambda _: FAILURE, refuse, may_idle=False)
+    def converse(self, connection: spi.Connection, service: spi.Service) -> spi.Conversation:
+        admit = functools.partial(self.admit, connection)
+        return AgentConversation(self._settings, connection.credentials(), service, admit)
 
-    def _admit(self, connection: spi.Connection, refuse: Callable[[str, str], None]) -> None:
+
+class AgentConversation(spi.Conversation):
+    """The caller is authenticated at its first message, which may have to wait for the store."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        credentials: spi.Credentials,
+        service: spi.Service,
+        admit: Callable[[], None],
+    ) -> None:
+        self.stall_seconds = settings.stall_seconds
+        self._prefix = settings.prefix
+        self._connect = functools.partial(service.client, credentials)
+        self._refuse = functools.partial(service.refuse, credentials)
+        self._admit = admit
+        self._client: Client | None = None
+        self._agent: Agent | None = None
+        self._refused = False
+
+    def size(self, data: memoryview) -> int:
+        if len(data) < 4:
+            return 0
+        length = int.from_bytes(data[:4])
+        return 4 if length > MESSAGE_BYTES else 4 + length
+
+    def answer(self, request: memoryview) -> bytes:
+        # ssh-add sends private keys, PINs and passphrases.
         try:
-            self.admit(connection)
-        except LimitExceeded as error:
-            refuse("connect", str(error))
+            reply = self._reply(request)
+        except Exception:  # not `WouldBlock`, after which the request is needed again
+            spi.wipe(request)
             raise
+        spi.wipe(request)
+        return string(reply)
 
+    def _reply(self, request: memoryview) -> bytes:
+        if not (self._agent or self._refused):
+            self._authenticate()
+        if int.from_bytes(request[:4]) > MESSAGE_BYTES:
+            with contextlib.suppress(Error):
+                self._refuse("unknown", f"a message has at most {MESSAGE_BYTES} bytes")
+            self.finished = True  # its body is left unread
+            return FAILURE
+        # A refused caller is on record. Clients report a failure reply better than a hang-up.
+        return self._agent.answer(parse(request[4:])) if self._agent else FAILURE
 
-def _set_timeout(peer: socket.socket, seconds: float) -> None:
-    # The kernel's own timeouts: Python's cost a poll() before every call.
-    interval = struct.pack("ll", *divmod(int(seconds * 1e6), 10**6))
-    peer.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, interval)
-    peer.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, interval)
-
-
-def _fill(peer: socket.socket, buffer: bytearray, *, may_idle: bool = False) -> None:
-    """If `may_idle`, only a buffer that has begun to fill times out."""
-    view, have = memoryview(buffer), 0
-    while have < len(buffer):
+    def _authenticate(self) -> None:
+        spi.leave_loop()
         try:
-            count = peer.recv_into(view[have:], 0, socket.MSG_WAITALL)
-        except BlockingIOError:
-            if have or not may_idle:
-                raise
-            continue
-        if not count:
-            raise EOFError
-        have += count
+            self._client = self._connect()
+            self._admit()
+        except Error as error:
+            if self._client:  # else the mediator has recorded it
+                with contextlib.suppress(Error):
+                    self._refuse("connect", str(error))
+            self.close()
+            self._refused, self.idle_seconds = True, self.stall_seconds
+        else:
+            self._agent = Agent(self._client, self._prefix, self._refuse)
 
+    def withhold(self, reply: bytes | bytearray | memoryview, error: Error) -> bytes:
+        return string(FAILURE)
 
-def _answer(
-    peer: socket.socket,
-    answer: Callable[[bytearray], bytes],
-    refuse: Callable[[str, str], None],
-    *,
-    may_idle: bool,
-) -> None:
-    length = bytearray(4)
-    while True:
-        _fill(peer, length, may_idle=may_idle)
-        # The body is left unread, so the connection cannot go on after this answer.
-        if (size := int.from_bytes(length)) > MESSAGE_BYTES:
-            refuse("unknown", f"a message has at most {MESSAGE_BYTES} bytes")
-            peer.sendall(string(FAILURE), socket.MSG_NOSIGNAL)
-            return
-        message = bytearray(size)
-        try:
-            _fill(peer, message)
-            reply = answer(message)
-        finally:
-            spi.wipe(message)  # ssh-add sends private keys, PINs and passphrases
-        peer.sendall(string(reply), socket.MSG_NOSIGNAL)
+    def close(self) -> None:
+        if self._client:
+            self._client.close()

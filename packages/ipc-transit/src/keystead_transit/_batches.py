@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Collection
 
-from keystead import InvalidArgument, InvalidState, LimitExceeded, Unsupported
+from keystead import InvalidArgument, InvalidState, LimitExceeded, Unsupported, spi
 from keystead_transit._calls import Call, Data
 from keystead_transit._errors import ApiError, InternalError
 from keystead_transit._fields import go_type, text, unknown_parameter, wrong_type
 
 _ITEM_ERRORS = (InvalidArgument, InvalidState, LimitExceeded, Unsupported)
+_ITEMS_ON_LOOP = 16
 _VERBS = {"plaintext": "encrypt", "ciphertext": "decrypt"}
 
 
@@ -27,6 +28,8 @@ def read_batch(call: Call, names: Collection[str], required: str = "") -> list[D
         raise ApiError("missing batch input to process")
     if len(raw) > (limit := call.settings.max_batch_items):
         raise ApiError(f"batch_input has {len(raw)} items; send at most {limit} at a time")
+    if len(raw) > _ITEMS_ON_LOOP:
+        spi.leave_loop("computing")
     return [_read_item(index, item, names, required) for index, item in enumerate(raw)]
 
 

@@ -1,5 +1,6 @@
 """What an endpoint works with: the caller's keys, and one request's parameters."""
 
+from collections import OrderedDict
 from typing import Any
 
 import attrs
@@ -17,28 +18,36 @@ _OPEN_KEYS = 32
 class Caller:
     """One token on one connection. It keeps the keys that it used last open."""
 
-    def __init__(self, client: Client, credentials: spi.Credentials) -> None:
-        self.client = client
+    def __init__(self, service: spi.Service, credentials: spi.Credentials) -> None:
+        self.client = service.client(credentials)
         self.credentials = credentials
-        self._open_keys: dict[str, TransitKey] = {}
+        self._revision = service.revision
+        self._open_keys: OrderedDict[str, TransitKey] = OrderedDict()
 
-    def find(self, name: str, *, cached: bool = False) -> TransitKey | None:
-        """With `cached`, a plain AEAD key is not checked, and may prove to be destroyed."""
-        # Taken out and put back, so that the first entry is always the least recently used.
-        if key := self._open_keys.pop(name, None):
+    def find(self, name: str, *, cached: bool = False, lazy: bool = False) -> TransitKey | None:
+        """With `cached`, the key is described again only if it may have changed.
+
+        With `lazy`, a plain AEAD key is not checked even then, and may prove to be destroyed.
+        """
+        if key := self._open_keys.get(name):
+            self._open_keys.move_to_end(name)
+            if (cached or lazy) and key.info_is_current():
+                return key
             key.invalidate_info()
             try:
-                if not (cached and key.is_plain_aead):
+                if not (lazy and key.is_plain_aead):
                     _ = key.info
             except NotFound:
-                key = None
-        if key is None:
-            try:
-                key = TransitKey(self.client, self.client.key(name))
-            except NotFound:
-                return None
+                del self._open_keys[name]
+            else:
+                return key
+        spi.leave_loop()
+        try:
+            key = TransitKey(self.client, self.client.key(name), self._revision)
+        except NotFound:
+            return None
         if len(self._open_keys) >= _OPEN_KEYS:
-            del self._open_keys[next(iter(self._open_keys))]
+            self._open_keys.popitem(last=False)
         self._open_keys[name] = key
         return key
 
@@ -46,7 +55,7 @@ class Caller:
         return self._open_keys.pop(name, None) is not None
 
 
-@attrs.define(repr=False)
+@attrs.define(repr=False, on_setattr=attrs.setters.NO_OP)
 class Call:
     caller: Caller
     settings: Settings
@@ -65,7 +74,9 @@ class Call:
     def name(self) -> str:
         return str(self.fields["name"])
 
-    def key(self, missing: ApiError | str, *, cached: bool = False) -> TransitKey:
-        if key := self.caller.find(self.name, cached=cached):
+    def key(
+        self, missing: ApiError | str, *, cached: bool = False, lazy: bool = False
+    ) -> TransitKey:
+        if key := self.caller.find(self.fields["name"], cached=cached, lazy=lazy):
             return key
         raise missing if isinstance(missing, ApiError) else ApiError(missing)

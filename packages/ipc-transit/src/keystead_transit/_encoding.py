@@ -1,7 +1,6 @@
 """Base64 as Go reads it, and the `vault:vN:` form of ciphertexts, signatures and HMACs."""
 
 import binascii
-import contextlib
 import re
 
 from keystead_transit._errors import ApiError
@@ -17,10 +16,13 @@ def encode(data: bytes) -> str:
 
 def decode(text: str, message: str = "{}", error_type: type[ApiError] = ApiError) -> bytes:
     """`{}` in the complaint stands for Go's own."""
-    text = text.replace("\n", "").replace("\r", "")
+    if "\n" in text or "\r" in text:
+        text = text.replace("\n", "").replace("\r", "")
     if len(text) % 4 == 0 and not text.endswith("==="):
-        with contextlib.suppress(ValueError):
+        try:
             return binascii.a2b_base64(text, strict_mode=True)
+        except ValueError:
+            pass
     raise error_type(message.format(f"illegal base64 data at input byte {_first_fault(text)}"))
 
 

@@ -138,7 +138,7 @@ def read_body(body: bytes | bytearray, content_type: bytes, max_items: int) -> d
     except (msgspec.DecodeError, UnicodeError) as error:
         problem = "unexpected EOF" if "truncated" in str(error) else "the body is not valid JSON"
     else:
-        if isinstance(values, dict | None):
+        if values is None or isinstance(values, dict):
             return values or {}
         found = _JSON_TYPES.get(type(values), "number")
         problem = f"json: cannot unmarshal {found} into Go value of type {_GO_TYPES[dict]}"

@@ -1,8 +1,7 @@
-"""HTTP/1.1 on one blocking socket: llhttp parses, and this bounds the sizes and the time."""
+"""HTTP/1.1's syntax: heads, chunked bodies and responses. llhttp parses, and nothing does I/O."""
 
-import contextlib
 import functools
-import socket
+import re
 import time
 from email.utils import formatdate
 from http.client import responses
@@ -12,22 +11,25 @@ import httptools
 from keystead_transit._errors import ApiError, unsupported
 
 HEAD_BYTES = 32 * 1024
-_READ_BYTES = 64 * 1024
+HEAD_END = re.compile(b"\r\n\r\n")
+CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
+
+_CLOSE = b"Connection: close\r\n"
 _CHUNKED_HEAD = b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n"
+_PIECE_BYTES = 16 * 1024
+# A chunked body ends with an empty line, whose start may have come with the piece before.
+_EMPTY_LINE = re.compile(rb"\A\r?\n|\n\r\n")
 _SINGLE_HEADERS = (b"x-vault-token", b"authorization", b"x-vault-namespace", b"x-vault-wrap-ttl")
-
-
-@functools.lru_cache(maxsize=1)
-def _date(second: int) -> bytes:
-    return formatdate(second, usegmt=True).encode()
 
 
 class Head:
     """The request line and the headers, whose names are in lower case."""
 
     def __init__(self, raw: bytes) -> None:
+        self.raw = raw
         self.target = b""
         self.headers: dict[bytes, bytes] = {}
+        raw = raw.lstrip(b"\r\n") or b"?"
         listing = raw.startswith(b"LIST ")  # Vault's own verb, which llhttp does not know
         parser = httptools.HttpRequestParser(self)
         try:
@@ -36,11 +38,16 @@ class Head:
             pass  # Java's client offers HTTP/2 this way, and goes on in HTTP/1.1
         except httptools.HttpParserError:
             raise ApiError("the request is not well-formed HTTP/1.1") from None
+        header = self.headers.get
         self.method = "LIST" if listing else parser.get_method().decode()
         self.keep_alive = (
             parser.get_http_version() == "1.1"
-            and b"close" not in self.headers.get(b"connection", b"").lower()
+            and b"close" not in header(b"connection", b"").lower()
         )
+        self.encoding = header(b"transfer-encoding")
+        self.length = int(header(b"content-length", b"").lstrip(b"0") or 0)
+        self.has_body = self.encoding is not None or self.length > 0
+        self.expects_continue = header(b"expect", b"").lower() == b"100-continue"
 
     def on_url(self, part: bytes) -> None:
         self.target += part
@@ -53,140 +60,92 @@ class Head:
             value = self.headers[name] + b", " + value  # so two tokens are no token
         self.headers[name] = value
 
+    def check_body(self, limit: int) -> None:
+        if self.encoding is not None and self.encoding.lower() != b"chunked":
+            raise unsupported("a Transfer-Encoding other than chunked", "send the body as it is")
+        if self.length > limit:
+            raise _too_large(limit)
 
-class _Chunks:
+
+def unfinished_head(data: memoryview) -> ApiError | None:
+    """Why no more of it is waited for, if so."""
+    if data[0] == 0x16:
+        return ApiError("this port speaks plain HTTP; use http://, or configure TLS")
+    if len(data) >= HEAD_BYTES:
+        return ApiError(f"the headers are over the limit of {HEAD_BYTES} bytes", 431)
+    return None
+
+
+class _Sink:
     def __init__(self) -> None:
         self.body = bytearray()
         self.complete = False
 
     def on_body(self, part: bytes) -> None:
-        if not self.complete:
-            self.body += part
+        self.body += part
 
     def on_message_complete(self) -> None:
         self.complete = True
 
 
-class HttpConnection:
-    """A request, and then its answer, must each cross whole within `stall_seconds`."""
+class ChunkedBody:
+    """It is taken in pieces, since llhttp does not say where in its input a body ended."""
 
-    def __init__(self, connection: socket.socket, stall_seconds: float) -> None:
-        self._socket = connection
-        self._stall_seconds = stall_seconds
-        self._buffer = b""
-        self._deadline = 0.0
-        self._head: Head | None = None
-        self._body_unread = False
+    def __init__(self, limit: int) -> None:
+        self._limit = limit
+        self._fed = 0
+        self._error: ApiError | None = None
+        self._sink = _Sink()
+        self._parser = httptools.HttpRequestParser(self._sink)
+        self._parser.feed_data(_CHUNKED_HEAD)
 
-    def read_head(self, idle_seconds: float) -> Head:
-        """Raises `EOFError` or an `OSError` when no request comes."""
-        self._head = None
-        if not self._buffer:
-            self._socket.settimeout(idle_seconds)
-            self._buffer = self._socket.recv(_READ_BYTES)
-            if not self._buffer:
-                raise EOFError
-        self._deadline = time.monotonic() + self._stall_seconds
-        if self._buffer[0] == 0x16:
-            raise ApiError("this port speaks plain HTTP; use http://, or configure TLS")
-        searched = 0
-        while (end := self._buffer.find(b"\r\n\r\n", searched, HEAD_BYTES)) < 0:
-            if len(self._buffer) >= HEAD_BYTES:
-                raise ApiError(f"the headers are over the limit of {HEAD_BYTES} bytes", 431)
-            searched = max(0, len(self._buffer) - 3)
-            self._buffer += self._receive(_READ_BYTES)
-        head = self._head = Head(self._buffer[: end + 4].lstrip(b"\r\n") or b"?")
-        self._buffer = self._buffer[end + 4 :]
-        self._body_unread = (
-            b"transfer-encoding" in head.headers
-            or head.headers.get(b"content-length", b"0") != b"0"
-        )
-        return head
+    @staticmethod
+    def piece_size(data: memoryview) -> int:
+        """Up to the first place at which the body may end."""
+        line = _EMPTY_LINE.search(data, 0, _PIECE_BYTES)
+        return line.end() if line else min(len(data), _PIECE_BYTES)
 
-    def read_body(self, head: Head, limit: int) -> bytes | bytearray:
-        if not self._body_unread:
-            return b""
-        encoding = head.headers.get(b"transfer-encoding")
-        if encoding is not None and encoding.lower() != b"chunked":
-            raise unsupported("a Transfer-Encoding other than chunked", "send the body as it is")
-        length = int(head.headers.get(b"content-length", b"").lstrip(b"0") or 0)
-        if length > limit:
-            raise _too_large(limit)
-        if head.headers.get(b"expect", b"").lower() == b"100-continue":
-            self._send(b"HTTP/1.1 100 Continue\r\n\r\n")
-        body = self._read_exactly(length) if encoding is None else self._read_chunks(limit)
-        self._body_unread = False
-        return body
+    def feed(self, piece: memoryview) -> bytearray | None:
+        """The body, once it is whole. The last piece, or a wrong one, may be given again."""
+        sink, limit = self._sink, self._limit
+        if not (sink.complete or self._error):
+            self._fed += len(piece)
+            try:
+                self._parser.feed_data(piece)
+            except (httptools.HttpParserError, httptools.HttpParserUpgrade):
+                self._error = ApiError("the chunks of the body are not well-formed")
+            if len(sink.body) > limit or self._fed > limit + HEAD_BYTES + limit // 8:
+                self._error = _too_large(limit)
+        if self._error:
+            raise self._error
+        return sink.body if sink.complete else None
 
-    def respond(self, status: int, body: bytes, *, last: bool = False) -> bool:
-        """Whether the connection can take another request."""
-        head = self._head
-        more = not last and head is not None and head.keep_alive and not self._body_unread
-        self._send(
-            b"HTTP/1.1 %d %s\r\nCache-Control: no-store\r\nContent-Type: application/json\r\n"
-            b"Date: %s\r\n%s%s\r\n%s"
-            % (
-                status,
-                responses.get(status, "Status").encode(),
-                _date(int(time.time())),
-                b"" if status == 204 else b"Content-Length: %d\r\n" % len(body),
-                b"" if more else b"Connection: close\r\n",
-                b"" if head is not None and head.method == "HEAD" else body,
-            )
-        )
-        if not more:
-            self._linger()
-        return more
 
-    def _linger(self) -> None:
-        # Closing with bytes unread would reset the connection, and the answer could be lost.
-        with contextlib.suppress(OSError, EOFError, ApiError):
-            self._socket.shutdown(socket.SHUT_WR)
-            while True:
-                self._receive(_READ_BYTES)
+@functools.lru_cache(maxsize=16)
+def _start(status: int, second: int) -> bytes:
+    return (
+        f"HTTP/1.1 {status} {responses.get(status, 'Status')}\r\nCache-Control: no-store\r\n"
+        f"Content-Type: application/json\r\nDate: {formatdate(second, usegmt=True)}\r\n"
+    ).encode()
 
-    def _read_exactly(self, length: int) -> bytes | bytearray:
-        body, self._buffer = self._buffer[:length], self._buffer[length:]
-        if len(body) == length:
-            return body
-        grown = bytearray(body)  # as the bytes come, so that a bare promise takes no memory
-        while len(grown) < length:
-            grown += self._receive(min(length - len(grown), 16 * _READ_BYTES))
-        return grown
 
-    def _read_chunks(self, limit: int) -> bytearray:
-        chunks = _Chunks()
-        parser = httptools.HttpRequestParser(chunks)
-        parser.feed_data(_CHUNKED_HEAD)
-        fed = 0
-        while not chunks.complete:
-            data, at = self._buffer or self._receive(_READ_BYTES), 0
-            # A body ends at the end of a line, and llhttp does not say at which.
-            while at < len(data) and not chunks.complete:
-                end = data.find(b"\n", at) + 1 or len(data)
-                try:
-                    parser.feed_data(data[at:end])
-                except (httptools.HttpParserError, httptools.HttpParserUpgrade):
-                    raise ApiError("the chunks of the body are not well-formed") from None
-                at = end
-            self._buffer = data[at:]
-            fed += at
-            if len(chunks.body) > limit or fed > limit + HEAD_BYTES + limit // 8:
-                raise _too_large(limit)
-        return chunks.body
+def response(status: int, body: bytes, last: bool, head_only: bool = False) -> bytes:
+    start, close = _start(status, int(time.time())), _CLOSE if last else b""
+    if status == 204:
+        return b"%b%b\r\n" % (start, close)
+    return b"%bContent-Length: %d\r\n%b\r\n%b" % (
+        start,
+        len(body),
+        close,
+        b"" if head_only else body,
+    )
 
-    def _receive(self, size: int) -> bytes:
-        if (left := self._deadline - time.monotonic()) > 0:
-            self._socket.settimeout(left)
-            with contextlib.suppress(TimeoutError):
-                if data := self._socket.recv(size):
-                    return data
-                raise EOFError
-        raise ApiError(f"the request did not arrive within {self._stall_seconds:g} seconds", 408)
 
-    def _send(self, data: bytes) -> None:
-        self._socket.settimeout(self._stall_seconds)  # bounds the whole of `sendall`
-        self._socket.sendall(data)
+def replace_response(old: bytes, status: int, body: bytes) -> bytes:
+    """Another answer to the request that `old` answered."""
+    end = old.index(b"\r\n\r\n") + 4
+    head = old[:end]
+    return response(status, body, _CLOSE in head, end == len(old) and b"Content-Length" in head)
 
 
 def _too_large(limit: int) -> ApiError:

@@ -2,12 +2,13 @@
 
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 from urllib.parse import unquote
 
 import attrs
 
-from keystead import InvalidArgument, NotFound
+from keystead import InvalidArgument, NotFound, spi
 from keystead_transit._calls import Call, Caller, Data
 from keystead_transit._errors import InternalError
 from keystead_transit._fields import INVALID_FIELD, Schema, convert
@@ -33,10 +34,16 @@ class Endpoint:
     handler: Handler
     prefix: str = INVALID_FIELD
     """Starts the complaint about a parameter's type."""
+    on_loop: bool = False
+    """Whether it starts on the event loop. It then calls `leave_loop` before it changes anything
+    or works for long, and is run again from the start."""
 
     def call(self, call: Call, values: Data) -> Data | None:
         """`call.fields` holds what the path gave, and gains the `values`."""
-        if replaced := sorted(call.fields.keys() & values.keys()):
+        if not self.on_loop:
+            spi.leave_loop("reads" if self.method in ("GET", "LIST") else "changes")
+        if not values.keys().isdisjoint(call.fields):
+            replaced = sorted(call.fields.keys() & values.keys())
             call.warnings.append(
                 "Endpoint replaced the value of these parameters with the values captured from "
                 f"the endpoint's path: [{' '.join(replaced)}]"
@@ -54,9 +61,20 @@ class Endpoint:
 
 
 def endpoint(
-    method: str, *paths: str, prefix: str = INVALID_FIELD, **schema: Callable[..., object]
+    method: str,
+    *paths: str,
+    prefix: str = INVALID_FIELD,
+    on_loop: bool = False,
+    **schema: Callable[..., object],
 ) -> Callable[[Handler], Endpoint]:
-    return lambda handler: Endpoint(method, paths, schema, handler, prefix)
+    return lambda handler: Endpoint(method, paths, schema, handler, prefix, on_loop)
+
+
+class Route(NamedTuple):
+    endpoint: Endpoint
+    captured: Mapping[str, str]
+    fixed: bool
+    """Whether the path leads here whatever keys there are."""
 
 
 class Router:
@@ -76,12 +94,12 @@ class Router:
         # Only the patterns' results are cached. Whether a key exists depends on caller and time.
         self._matches = functools.lru_cache(maxsize=256)(self._match)
 
-    def find(self, caller: Caller, method: str, path: str) -> tuple[Endpoint, Data]:
-        for methods, captured, plain in self._matches(path):
+    def find(self, caller: Caller, method: str, path: str) -> Route:
+        for place, (methods, captured, plain) in enumerate(self._matches(path)):
             if plain or _exists(caller, captured["name"]):
                 if method not in methods:
                     raise InternalError("unsupported operation", 405)
-                return methods[method], dict(captured)
+                return Route(methods[method], captured, fixed=plain and not place)
         raise InternalError("unsupported path", 404)
 
     def _match(self, path: str) -> list[tuple[dict[str, Endpoint], Data, bool]]:
@@ -98,6 +116,6 @@ def _exists(caller: Caller, name: str) -> bool:
     if name.rpartition(":")[2].startswith(OWN_PREFIX):
         return False
     try:
-        return caller.find(name, cached=True) is not None
+        return caller.find(name, lazy=True) is not None
     except InvalidArgument:
         return False

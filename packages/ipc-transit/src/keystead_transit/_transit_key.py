@@ -5,7 +5,8 @@ and carry a version's state over to the keys that stand for it: derived keys and
 """
 
 import contextlib
-from collections.abc import Iterator
+import time
+from collections.abc import Callable
 from datetime import UTC, datetime
 
 from keystead import Client, Key, KeyInfo, NotFound, VersionInfo, spi
@@ -15,6 +16,7 @@ from keystead_transit._key_types import key_type_of
 from keystead_transit._labels import MIN_AVAILABLE
 
 _HANDLES = 32
+_RECHECK_SECONDS = 0.5
 _TOO_OLD = "ciphertext or signature version is disallowed by policy (too old)"
 _NO_CONTEXT = (
     "missing 'context' for key derivation; the key was created using a derived key, which means "
@@ -27,35 +29,71 @@ def is_usable(version: VersionInfo) -> bool:
     return version.status in ("valid", "retained") and not version.destroyed
 
 
+def _next_change(info: KeyInfo, now: float) -> float:
+    """Until when a description holds, if nobody changes the key."""
+    if info.origin != "stored":  # a slot's file changes without notice
+        return 0.0
+    moments = [now + _RECHECK_SECONDS]
+    for version in info.versions:
+        start = version.valid_from.timestamp()
+        if version.active and info.rotate_every:
+            moments.append(start + info.rotate_every)
+        # The margin is for a start so recent that the description may not show it.
+        elif not version.active and start > now - _RECHECK_SECONDS:
+            moments.append(start)
+    return min(moments)
+
+
 class TransitKey:
-    def __init__(self, client: Client, handle: Key) -> None:
+    def __init__(self, client: Client, handle: Key, revision: Callable[[], int]) -> None:
         self.handle = handle
         self._client = client
-        self._info: KeyInfo | None = None
+        self._revision = revision
         self._pinned: dict[str, Key] = {}
         self._hmac_keys: dict[str, Key] = {}
+        self._info: KeyInfo | None = None
+        # What holds for as long as `info` does:
+        self._info_revision, self._since, self._until = 0, 0.0, 0.0
+        self._by_number: dict[int, list[VersionInfo]] = {}
+        self._producers: dict[int, VersionInfo] = {}
+        self._highest = self._latest = 0
         self.type = key_type_of(self.info)
         self.is_plain_aead = self.type.algorithm.family == "aead" and not self.type.derived
         """Whether Keystead's ciphertexts name the version, so that `info` is not needed."""
 
+    def info_is_current(self) -> bool:
+        """Whether the mediator would describe the key as it did last time."""
+        return self._since <= time.time() < self._until and self._info_revision == self._revision()
+
     def invalidate_info(self) -> None:
         """Read `info` anew when it is next needed."""
-        self._info = None
+        self._info, self._until = None, 0.0
 
     @property
     def info(self) -> KeyInfo:
-        if self._info is None:
-            self._info = self.handle.info()
-        return self._info
+        return self._info or self._describe()
+
+    def _describe(self) -> KeyInfo:
+        revision, now = self._revision(), time.time()  # first, so that a change meanwhile shows
+        info = self._info = self.handle.info()
+        self._info_revision, self._since, self._until = revision, now, _next_change(info, now)
+        self._by_number, self._producers = {}, {}
+        for version in info.versions:
+            self._by_number.setdefault(version.number, []).append(version)
+        self._highest = max(self._by_number, default=0)
+        self._latest = next((v.number for v in info.versions if v.active), self._highest)
+        return info
 
     @property
     def latest(self) -> int:
         """The version in use. One that is set to start later is not yet the latest."""
-        return next((v.number for v in self.info.versions if v.active), 0) or self.highest
+        _ = self.info
+        return self._latest
 
     @property
     def highest(self) -> int:
-        return max((version.number for version in self.info.versions), default=0)
+        _ = self.info
+        return self._highest
 
     @property
     def min_decryption(self) -> int:
@@ -69,10 +107,12 @@ class TransitKey:
 
     @property
     def soft_deleted(self) -> bool:
-        return self.info.disabled or self.info.deleted
+        info = self.info
+        return info.disabled or info.deleted
 
     def require_enabled(self, error_type: type[ApiError] = ApiError, prefix: str = "") -> None:
-        if self.soft_deleted:
+        info = self._info or self._describe()
+        if info.disabled or info.deleted:
             raise error_type(prefix + "refusing to use soft-deleted key")
 
     def listed_versions(self) -> list[VersionInfo]:
@@ -83,7 +123,12 @@ class TransitKey:
         self, number: int, purpose: str, error_type: type[ApiError] = ApiError
     ) -> VersionInfo:
         """The version that `key_version` asks for; 0 is the latest."""
-        number = number or self.latest
+        if self._info is None or number not in self._producers:
+            version = self._find_producer(number or self.latest, purpose, error_type)
+            self._producers[number] = version
+        return self._producers[number]
+
+    def _find_producer(self, number: int, purpose: str, error_type: type[ApiError]) -> VersionInfo:
         asked = f"requested version for {purpose} is"
         if number < 0:
             raise error_type(f"{asked} negative")
@@ -115,16 +160,15 @@ class TransitKey:
             _keep(self._pinned, version, self.handle.version(version.id))
         return self._pinned[version.id]
 
-    @contextlib.contextmanager
-    def working_key(self, version: VersionInfo, context: bytes) -> Iterator[Key]:
+    def working_key(
+        self, version: VersionInfo, context: bytes
+    ) -> contextlib.AbstractContextManager[Key]:
         """The key that works for a version and a context."""
         if not self.type.derived:
-            yield self.pinned(version)
-        elif not context:
+            return contextlib.nullcontext(self.pinned(version))
+        if not context:
             raise ApiError(_NO_CONTEXT)
-        else:
-            with self._derive(self.pinned(version), context) as handle:
-                yield handle
+        return self._derive(self.pinned(version), context)
 
     def _derive(self, master: Key, context: bytes) -> Key:
         algorithm = self.type.algorithm.name
@@ -146,6 +190,7 @@ class TransitKey:
         if self.type.name == "hmac":
             return self.pinned(version)
         if version.id not in self._hmac_keys:
+            spi.leave_loop()
             get = _hmac_keys.ensure if create else _hmac_keys.find
             if (handle := get(self._client, self.info, version)) is None:
                 return None
@@ -161,7 +206,8 @@ class TransitKey:
         return number > self.highest
 
     def _numbered(self, number: int) -> list[VersionInfo]:
-        versions = [version for version in self.info.versions if version.number == number]
+        _ = self.info
+        versions = self._by_number.get(number, [])
         if usable := [version for version in versions if is_usable(version)]:
             return usable
         if not versions or versions[0].destroyed:

@@ -105,6 +105,14 @@ class _Service(Protocol):
             Why requests would be refused now, in words that hold no secret, or None.
         """
 
+    def revision(self) -> int:
+        """Tell cheaply whether what a client reported of a stored key may be out of date.
+
+        Returns:
+            A number that changes whenever this process hears of a change to a key, an identity or
+            the configuration. What time alone changes, such as a version's start, does not show.
+        """
+
 
 class Transport(ABC):
     """The daemon's end of a protocol. It translates requests, and decides nothing.

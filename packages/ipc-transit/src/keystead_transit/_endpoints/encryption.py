@@ -3,7 +3,15 @@
 import contextlib
 from collections.abc import Callable
 
-from keystead import AlreadyExists, DecryptionFailed, InvalidArgument, InvalidState, Key, NotFound
+from keystead import (
+    AlreadyExists,
+    DecryptionFailed,
+    InvalidArgument,
+    InvalidState,
+    Key,
+    NotFound,
+    spi,
+)
 from keystead_transit._batches import answer_each, read_batch
 from keystead_transit._calls import Call, Data
 from keystead_transit._encoding import decode, decode_context, encode, join_version, split_version
@@ -26,6 +34,7 @@ _VERSION_ERRORS = (DecryptionFailed, InvalidState, NotFound)
     "POST",
     "encrypt/{name}",
     prefix="",
+    on_loop=True,
     plaintext=text,
     context=text,
     associated_data=text,
@@ -40,13 +49,13 @@ def encrypt(call: Call) -> Data:
     if batch is None and "plaintext" not in call.fields:
         raise ApiError("missing plaintext to encrypt")
     derived = _has_context(call, batch)
-    key = call.caller.find(call.name, cached=True) or _upsert(call, derived)
+    key = call.caller.find(call.name, lazy=True) or _upsert(call, derived)
     if call.fields.get("convergent_encryption"):
         refuse_convergent()
 
     def work(index: int, item: Data) -> Data:
         plaintext = decode(item["plaintext"])
-        context, aad = _context(item), _aad(key, item, f"[{index}].")
+        context, aad = _context(item), _aad(key, item, index)
         return _encrypt_item(
             key, item, context, lambda handle: _encrypt(key, handle, plaintext, aad)
         )
@@ -57,6 +66,7 @@ def encrypt(call: Call) -> Data:
 @endpoint(
     "POST",
     "decrypt/{name}",
+    on_loop=True,
     ciphertext=text,
     context=text,
     associated_data=text,
@@ -68,7 +78,7 @@ def decrypt(call: Call) -> Data:
 
     def work(index: int, item: Data) -> Data:
         ciphertext, context = _ciphertext(item), _context(item)
-        aad = _aad(key, item, f"[{index}].")
+        aad = _aad(key, item, index)
         return {"plaintext": encode(_decrypt_item(key, ciphertext, context, aad))}
 
     return answer_each(call, batch, work, blank={"plaintext": ""}, errors_set_status=True)
@@ -77,6 +87,7 @@ def decrypt(call: Call) -> Data:
 @endpoint(
     "POST",
     "rewrap/{name}",
+    on_loop=True,
     ciphertext=text,
     context=text,
     key_version=integer,
@@ -103,6 +114,7 @@ def rewrap(call: Call) -> Data:
 @endpoint(
     "POST",
     "datakey/(?P<reveal>[^/]+)/{name}",
+    on_loop=True,
     bits=integer,
     context=text,
     associated_data=text,
@@ -113,10 +125,10 @@ def data_key(call: Call) -> Data:
     if fields["reveal"] not in ("plaintext", "wrapped"):
         raise ApiError("Invalid path, must be 'plaintext' or 'wrapped'")
     context = decode_context(fields.get("context", ""))
-    key = call.key(_MISSING, cached=True)
+    key = call.key(_MISSING, lazy=True)
     if (bits := fields.get("bits", 256)) not in (128, 256, 512):
         raise ApiError("invalid bit length")
-    aad, revealed = _aad(key, fields, ""), {}
+    aad, revealed = _aad(key, fields, None), {}
 
     def make(handle: Key) -> bytes:
         plaintext, box = handle.data_key(bits // 8, aad=aad)
@@ -128,6 +140,7 @@ def data_key(call: Call) -> Data:
 
 
 def _upsert(call: Call, derived: bool) -> TransitKey:
+    spi.leave_loop("changes")
     if call.fields.get("convergent_encryption"):
         if not derived:
             raise ApiError(
@@ -147,7 +160,9 @@ def _upsert(call: Call, derived: bool) -> TransitKey:
 
 
 def _has_context(call: Call, batch: list[Data] | None) -> bool:
-    answers = {bool(item.get("context")) for item in batch or [call.fields]}
+    if batch is None:
+        return bool(call.fields.get("context"))
+    answers = {bool(item.get("context")) for item in batch}
     if len(answers) > 1:
         raise ApiError("context should be set either in all the request blocks or in none")
     return answers.pop()
@@ -160,7 +175,7 @@ def _read_ciphertexts(
     if batch is None:
         _ciphertext(call.fields)
     _has_context(call, batch)
-    return batch, call.key(_MISSING, cached=True)
+    return batch, call.key(_MISSING, lazy=True)
 
 
 def _ciphertext(item: Data) -> str:
@@ -173,10 +188,11 @@ def _context(item: Data) -> bytes:
     return decode(item["context"]) if "context" in item else b""
 
 
-def _aad(key: TransitKey, item: Data, place: str) -> bytes:
+def _aad(key: TransitKey, item: Data, index: int | None) -> bytes:
     if not (aad := item.get("associated_data")):
         return b""
     if key.type.algorithm.family != "aead":
+        place = "" if index is None else f"[{index}]."
         raise ApiError(
             f"'{place}associated_data' provided for non-AEAD cipher suite {key.type.name}"
         )

@@ -2,7 +2,7 @@
 
 import contextlib
 
-from keystead import InvalidSignature
+from keystead import InvalidSignature, Key
 from keystead_transit._batches import answer_each, read_batch
 from keystead_transit._calls import Call, Data
 from keystead_transit._encoding import decode, decode_input, encode, join_version, split_version
@@ -30,9 +30,14 @@ def _hash(fields: Data, message: str) -> str:
     return HASHES[word]
 
 
+def _unless_default(hash: str, handle: Key) -> str | None:
+    """A call that names no hash has less to check."""
+    return None if hash == "sha256" and handle.algorithm == "HMAC-SHA256" else hash
+
+
 def _check_number(key: TransitKey, number: int) -> None:
     lowest = key.info.min_produce_version
-    if number and lowest and number < lowest:
+    if lowest and number < lowest:
         raise ApiError(_TOO_OLD.format("generate"))
     key.require_enabled()
     if number < 0:
@@ -46,6 +51,7 @@ def _check_number(key: TransitKey, number: int) -> None:
     "hmac/{name}/{hash}",
     "hmac/{name}",
     "hmac/{name}/{word}",
+    on_loop=True,
     input=text,
     algorithm=text,
     urlalgorithm=text,
@@ -53,8 +59,10 @@ def _check_number(key: TransitKey, number: int) -> None:
     batch_input=anything,
 )
 def mac(call: Call) -> Data:
-    key, number = call.key(_MISSING), call.fields.get("key_version", 0)
-    _check_number(key, number)
+    key, number = call.key(_MISSING, cached=True), call.fields.get("key_version", 0)
+    if number:
+        _check_number(key, number)
+    key.require_enabled()
     version = key.version_to_produce(number, "HMAC")
     # OpenBao's message has this in place of the algorithm's name.
     hash = _hash(call.fields, r"unsupported algorithm '\x00'")
@@ -65,13 +73,15 @@ def mac(call: Call) -> Data:
         data = decode_input(item["input"])
         handle = key.hmac_key(version, create=True)
         assert handle is not None
-        return {"hmac": join_version(version.number, encode(handle.mac(data, hash=hash)))}
+        tag = handle.mac(data, hash=_unless_default(hash, handle))
+        return {"hmac": join_version(version.number, encode(tag))}
 
     return answer_each(call, read_batch(call, ("input",)), work)
 
 
 def verify_hmacs(call: Call, batch: list[Data] | None) -> Data:
-    key, hash = call.key(_MISSING), _hash(call.fields, 'invalid hash algorithm "{}"')
+    key = call.key(_MISSING, cached=True)
+    hash = _hash(call.fields, 'invalid hash algorithm "{}"')
 
     def work(index: int, item: Data) -> Data:
         if "input" not in item:
@@ -82,7 +92,7 @@ def verify_hmacs(call: Call, batch: list[Data] | None) -> Data:
         for version in key.versions_to_accept(number, "HMAC", _TOO_OLD.format("verify")):
             if handle := key.hmac_key(version, create=False):  # without one, it made no HMAC
                 with contextlib.suppress(InvalidSignature):
-                    handle.verify_mac(tag, data, hash=hash)
+                    handle.verify_mac(tag, data, hash=_unless_default(hash, handle))
                     return {"valid": True}
         # OpenBao leaves a false `valid` out of a batch's result.
         return {} if batch else {"valid": False}

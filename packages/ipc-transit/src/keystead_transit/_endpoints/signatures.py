@@ -47,8 +47,9 @@ class _Scheme:
         word, marshaling = hash_word(fields), fields.get("marshaling_algorithm", "asn1")
         if marshaling not in ("asn1", "jws"):
             raise ApiError(f'invalid marshaling type "{printable(marshaling)}"')
-        salt = _salt_length(fields.get("salt_length", "auto"))
-        self.key = call.key(f"{'signing' if signing else 'signature verification'} key not found")
+        salt = _salt_length(fields["salt_length"]) if "salt_length" in fields else 0
+        missing = "signing key not found" if signing else "signature verification key not found"
+        self.key = call.key(missing, cached=True)
         self._jws = marshaling == "jws"
         algorithm = self.key.type.algorithm
         if not self.key.type.can("sign" if signing else "verify"):
@@ -85,7 +86,8 @@ class _Scheme:
         """The input and the context."""
         if "input" not in item:
             raise ApiError("missing input")
-        return decode_input(item["input"]), decode_context(item.get("context", ""))
+        context = item.get("context")
+        return decode_input(item["input"]), decode_context(context) if context else b""
 
     def arguments(self, data: bytes) -> Data | None:
         """For `Key.sign` or `Key.verify`. None for a digest of the wrong length."""
@@ -139,7 +141,7 @@ def _paths(action: str) -> tuple[str, ...]:
     return tuple(action + rest for rest in ("/{name}/{hash}", "/{name}", "/{name}/{word}"))
 
 
-@endpoint("POST", *_paths("sign"), key_version=integer, **_OPTIONS)
+@endpoint("POST", *_paths("sign"), on_loop=True, key_version=integer, **_OPTIONS)
 def sign(call: Call) -> Data:
     scheme = _Scheme(call, signing=True)
     key, batch = scheme.key, read_batch(call, ("input", "context"))
@@ -167,7 +169,7 @@ def sign(call: Call) -> Data:
     return answer_each(call, batch, work, blank={"key_version": 0})
 
 
-@endpoint("POST", *_paths("verify"), signature=text, hmac=text, **_OPTIONS)
+@endpoint("POST", *_paths("verify"), on_loop=True, signature=text, hmac=text, **_OPTIONS)
 def verify(call: Call) -> Data:
     # key_version lets the results of sign be sent back as they are.
     batch = read_batch(call, ("input", "context", "signature", "hmac", "key_version"))
@@ -207,6 +209,7 @@ def _matches(scheme: _Scheme, item: Data) -> bool:
     signature = scheme.unmarshal(encoded)
     key.require_context(context, InternalError, _NO_CONTEXT)
     if (how := scheme.arguments(data)) is None:
+        key.handle.info()  # so that this verdict too is authorized and audited
         return False
     for version in versions:
         with contextlib.suppress(InvalidSignature), key.working_key(version, context) as handle:

@@ -15,7 +15,15 @@ _SOURCES = ("platform", "seal", "all")
 _FORMATS: dict[str, Callable[[bytes], str]] = {"hex": bytes.hex, "base64": encode}
 
 
-@endpoint("POST", "hash(/{word})?", input=text, algorithm=text, urlalgorithm=text, format=text)
+@endpoint(
+    "POST",
+    "hash(/{word})?",
+    on_loop=True,
+    input=text,
+    algorithm=text,
+    urlalgorithm=text,
+    format=text,
+)
 def hash_input(call: Call) -> Data:
     call.client.whoami()  # no other request would show that the token has ended
     fields = call.fields
@@ -34,6 +42,7 @@ def hash_input(call: Call) -> Data:
 @endpoint(
     "POST",
     "random(/(?P<source>[^/]+)(/(?P<urlbytes>[^/]+))?)?",
+    on_loop=True,
     bytes=integer,
     format=text,
     source=text,

@@ -117,6 +117,9 @@ class Dispatcher:
             raise
         return reply
 
+    def revision(self) -> int:
+        return self._cache.epoch
+
     def _attempt(self, session: Session, route: Route | None, request: Any) -> Any:
         now = _monotonic()
         if now >= session.until or session.epoch != self._cache.epoch:

@@ -66,6 +66,9 @@ class Mediator:
     def not_ready(self) -> str | None:
         return self._health.problem()
 
+    def revision(self) -> int:
+        return self._dispatcher.revision()
+
 
 class _SessionChannel:
     concurrent = True
