@@ -12,6 +12,7 @@ from keystead import spi
 from keystead._config.config import load_config
 from keystead._formats import bounds, pbe, private_keys
 from keystead._host.startup import start_engine
+from keystead._model.blocking import this_thread
 from keystead._storage import seal
 
 TARGETS = {}
@@ -54,15 +55,51 @@ def new_engine(folder):
     return start_engine(load_config(folder), "fuzz", None, embedded=True)
 
 
-class Peer:
-    """Both a connection and its socket. It sends `data` in pieces, and then hangs up."""
+class Caller:
+    """A connection, as a conversation sees it."""
 
-    def __init__(self, data, piece=2**20):
-        self.socket, self.received = self, bytearray()
-        self._data, self._piece = io.BytesIO(data), piece
+    draining = False
 
     def credentials(self, token=None):
         return ADMIN if token is None else spi.Credentials(source="fuzz", peer="fuzz", token=token)
+
+
+def admit(*_):
+    """There is room for every connection."""
+
+
+def talk(conversation, data, piece=2**20):
+    """What it answers to `data`, which comes in pieces. Each request starts as on the loop."""
+    received, kept = bytearray(), bytearray()
+    for start in range(0, len(data), piece):
+        kept += data[start : start + piece]
+        while kept and not conversation.finished:
+            if not 0 < (size := conversation.size(memoryview(kept))) <= len(kept):
+                break
+            request, kept = memoryview(kept[:size]), kept[size:]
+            try:
+                with _as_on_the_loop():
+                    received += conversation.answer(request)
+            except spi.WouldBlock:
+                received += conversation.answer(request)
+    return received
+
+
+@contextlib.contextmanager
+def _as_on_the_loop():
+    this_thread.records = []
+    try:
+        yield
+    finally:
+        this_thread.records = None
+
+
+class Peer:
+    """A client's socket. The daemon sends `data` in pieces, and then hangs up."""
+
+    def __init__(self, data, piece=2**20):
+        self.received = bytearray()
+        self._data, self._piece = io.BytesIO(data), piece
 
     def recv(self, size):
         return self._data.read(min(size, self._piece))

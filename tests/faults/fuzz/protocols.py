@@ -14,19 +14,30 @@ from kmip.core.enums import Operation, Tags
 
 import keystead
 from faults.fuzz import mutations
-from faults.fuzz.harness import ADMIN, Peer, framed, frames_of, new_engine, refusals, target
+from faults.fuzz.harness import (
+    ADMIN,
+    Caller,
+    Peer,
+    admit,
+    framed,
+    frames_of,
+    new_engine,
+    refusals,
+    talk,
+    target,
+)
 from keystead import spi
 from keystead._model.algorithms import ALGORITHMS
 from keystead_kmip import _capabilities, _connection, _errors, _material, _objects
 from keystead_kmip import _ttlv as ttlv
-from keystead_sshagent import _agent
-from keystead_sshagent import _messages as agent_messages
 from keystead_sshagent import _server as agent_server
-from keystead_transit import _server as transit_server
+from keystead_transit._conversation import HttpConversation
+from keystead_transit._session import Session as TransitSession
 from keystead_transit._settings import Settings as TransitSettings
-from keystead_unixsocket import _client, _server
+from keystead_unixsocket import _client
+from keystead_unixsocket._conversation import Conversation
 from keystead_unixsocket._frames import Frames
-from keystead_unixsocket._messages import Greeting
+from keystead_unixsocket._messages import Greeting, failure, request_decoder
 from support.openbao import b64
 from support.sample_requests import Bench, sample
 
@@ -40,10 +51,14 @@ def _as_the_client_sends(action):
     return msgspec.msgpack.encode((action, kind(**handle, **sample(action))))
 
 
-def _check_answers(peer):
-    for frame in frames_of(peer.received):
-        answer = msgspec.msgpack.decode(frame)
+def _check_answers(received):
+    header = 4
+    while received:
+        end = header + int.from_bytes(received[:4])
+        answer, received = msgspec.msgpack.decode(received[header:end]), received[end:]
         assert answer[0] == "ok" or answer[1] in set(spi.ERRORS) - {"Error"}, answer
+        if answer[0] == "ok" and isinstance(answer[1], dict) and "in_flight" in answer[1]:
+            header = 8
 
 
 class _Session:
@@ -54,6 +69,7 @@ class _Session:
         self._bench = Bench(self._session.call)
 
     def call(self, request, trace=None):
+        spi.leave_loop()
         if handle := self._bench.handle(request.action):
             request.handle = handle
         if request.action == "release":
@@ -71,32 +87,32 @@ class _Session:
 def frames(folder):
     """A whole connection, from its greeting on, in pieces of the size that the first byte says."""
     mediator = new_engine(folder).mediator
-    transport = _server.UnixSocketTransport(_server.Settings(path=folder / "unused"), None)
     token = mediator.client(ADMIN).create_identity("user").token
     calls = [_as_the_client_sends(action) for action in ("whoami", "create_key", "mac_many")]
 
     def attempt(data):
-        peer = Peer(data[1:], int.from_bytes(data[:1]) or 2**20)
-        transport.serve(peer, mediator)
-        transport._forget(peer)
-        _check_answers(peer)
+        with contextlib.closing(Conversation(Caller(), mediator, admit, 30, 0)) as conversation:
+            _check_answers(talk(conversation, data[1:], int.from_bytes(data[:1]) or 2**20))
 
     greetings = [msgspec.msgpack.encode(Greeting(1, each)) for each in (None, token)]
-    return [piece + framed(each, *calls) for each in greetings for piece in (b"\0", b"\3")], attempt
+    numbered = [len(call).to_bytes(4) + n.to_bytes(4) + call for n, call in enumerate(calls, 1)]
+    seeds = [framed(each, *calls) for each in greetings]
+    seeds.append(framed(msgspec.msgpack.encode(Greeting(1, concurrent=True))) + b"".join(numbered))
+    return [piece + seed for seed in seeds for piece in (b"\0", b"\3")], attempt
 
 
 @target(mutations.in_msgpack)
 def requests(folder):
     """One request, decoded, carried out by the mediator, and answered."""
     mediator = new_engine(folder).mediator
-    session = _Session(mediator)
+    service = SimpleNamespace(session=lambda _: _Session(mediator), refuse=mediator.refuse)
+    conversation = Conversation(Caller(), service, admit, 30, 0)
+    talk(conversation, framed(msgspec.msgpack.encode(Greeting(1))))
 
     def attempt(data):
-        peer = Peer(framed(data))
-        with contextlib.suppress(EOFError):
-            _server._answer(Frames(peer), session, mediator, ADMIN)
-        assert peer.received
-        _check_answers(peer)
+        received = talk(conversation, framed(data))
+        assert received
+        _check_answers(received)
 
     return map(_as_the_client_sends, spi.REQUESTS), attempt
 
@@ -106,18 +122,18 @@ def replies(folder):
     """What a client is answered, as `[action, reply]`."""
     session, seeds = _Session(new_engine(folder).mediator), []
     for action in spi.REQUESTS:
-        envelope = _server.request_decoder().decode(_as_the_client_sends(action))
+        envelope = request_decoder().decode(_as_the_client_sends(action))
         try:
             reply = "ok", session.call(envelope.request)
         except keystead.Error as error:
-            reply = _server.failure(error)
+            reply = failure(error)
         seeds.append(msgspec.msgpack.encode((action, reply)))
     channel = _client._Channel("fuzz", None)
 
     def attempt(data):
         action = data[2 : 2 + int.from_bytes(data[1:2]) % 32].decode("latin-1")
         if action in spi.REQUESTS:
-            request = _server.request_decoder().decode(_as_the_client_sends(action)).request
+            request = request_decoder().decode(_as_the_client_sends(action)).request
             channel._frames = Frames(Peer(framed(data[2 + len(action) :])))
             with contextlib.suppress(keystead.Error):  # a newer daemon may name any kind
                 channel.call(request)
@@ -128,23 +144,17 @@ def replies(folder):
 @target()
 def agent(folder):
     """A connection to the SSH agent."""
-    client, seeds = new_engine(folder).mediator.client(ADMIN), [framed(b"\x0b", b"\x1b\0\0\0\0")]
+    mediator = new_engine(folder).mediator
+    client, seeds = mediator.client(ADMIN), [framed(b"\x0b", b"\x1b\0\0\0\0")]
     for algorithm, flags in (("Ed25519", 0), ("ES256", 0), ("RSA-2048", 2)):
         public_key = client.create_key(f"ssh/{algorithm}", algorithm).public_key("openssh")
         fields = framed(base64.b64decode(public_key.split()[1]), b"text")
         seeds.append(framed(b"\x0d" + fields + flags.to_bytes(4)))
-    agent = _agent.Agent(client, "ssh/", lambda *_: None)
+    conversation = agent_server.AgentConversation(agent_server.Settings(), ADMIN, mediator, admit)
 
     def attempt(data):
-        peer = Peer(data)
-        with contextlib.suppress(EOFError):
-            agent_server._answer(
-                peer,
-                lambda m: agent.answer(agent_messages.parse(m)),
-                lambda *_: None,
-                may_idle=True,
-            )
-        assert all(answer[0] in (5, 12, 14) for answer in frames_of(peer.received))
+        conversation.finished = False  # one for all inputs, since listing the keys takes long
+        assert all(answer[0] in (5, 12, 14) for answer in frames_of(talk(conversation, data)))
 
     return seeds, attempt
 
@@ -152,15 +162,16 @@ def agent(folder):
 def _transit_server(folder):
     """A function from what a connection sends to what it gets, and one that writes a request."""
     mediator = new_engine(folder).mediator
-    transport = transit_server.TransitTransport(TransitSettings(), None)
+    settings = TransitSettings()
     token = mediator.client(ADMIN).create_identity("user").token.encode()
 
-    def serve(data):
-        peer = Peer(data)
-        transport.serve(peer, mediator)
-        transport._forget(peer)
-        assert not re.search(rb"HTTP/1.1 500 .*unexpected", peer.received, re.DOTALL), peer.received
-        return peer.received
+    def serve(data, piece=2**20):
+        session = TransitSession(settings, Caller(), mediator, admit)
+        with contextlib.closing(HttpConversation(settings, Caller(), session)) as conversation:
+            received = talk(conversation, data, piece)
+        crash = rb'HTTP/1.1 500 .*(unexpected|"internal error")'
+        assert not re.search(crash, received, re.DOTALL), received
+        return received
 
     def request(line, body, length=None):
         length = length or b"Content-Length: %d" % len(body)
@@ -171,15 +182,21 @@ def _transit_server(folder):
 
 @target()
 def transit_http(folder):
+    """A whole connection, in pieces of the size that the first byte says."""
     serve, request = _transit_server(folder)
     line, chunked = b"POST /v1/transit/random/4", b"Transfer-Encoding: chunked"
     form = b"Content-Length: 10\r\nContent-Type: application/x-www-form-urlencoded"
-    return [
-        request(line, b'{"format":"hex"}') + request(b"LIST /v1/transit/keys?limit=1", b""),
+    seeds = [
+        request(line, b'{"format":"hex"}') * 3 + request(b"LIST /v1/transit/keys?limit=1", b""),
         request(line, b"2\r\n{}\r\n0\r\n\r\n", chunked + b"\r\nExpect: 100-continue"),
         request(line, b"format=hex", form),
         request(b"GET /v1/sys/health?standbyok=true&activecode=200", b""),
-    ], serve
+    ]
+
+    def attempt(data):
+        serve(data[1:], int.from_bytes(data[:1]) or 2**20)
+
+    return [piece + seed for seed in seeds for piece in (b"\0", b"\3")], attempt
 
 
 @target(mutations.in_json_lines)
