@@ -17,10 +17,15 @@ from keystead._config.config import Config, read_config
 from keystead._contracts.transport import Transport
 from keystead._host import process, serve_loop, startup
 from keystead._host.engine import Engine
+from keystead._host.heartbeat import Heartbeat, is_stopped
 from keystead._model.errors import Error, Unavailable
 from keystead._model.reports import ProviderStatus, Status
 from keystead._storage.root_key import RootKey
 
+HUNG_SECONDS = 10.0
+"""A worker without a heartbeat for this long is killed."""
+
+_STALE_SECONDS = 2.0  # after which its status no longer counts
 _SIGNALS = (*process.STOP, signal.SIGHUP)
 _CELL_BYTES = 1024 * 1024
 _HEADER = struct.Struct("II")
@@ -78,6 +83,7 @@ class Supervisor:
         self._statuses = _StatusTable(workers)
         self._run = os.urandom(16).hex()
         self._numbers: dict[int, int] = {}  # by process
+        self._heartbeats: dict[int, Heartbeat] = {}  # likewise, until it is killed
         self._due = dict.fromkeys(range(workers), 0.0)
         self._started = dict.fromkeys(range(workers), 0.0)
 
@@ -94,6 +100,7 @@ class Supervisor:
                     self._reload()
                 if self._reap() and not serving_yet:
                     raise Unavailable("a worker could not start; see the log above")
+                self._kill_hung()
                 if not serving_yet and len(list(self._statuses.others(None))) == len(self._started):
                     serving_yet = True
                     on_start()
@@ -106,10 +113,11 @@ class Supervisor:
             parent, self._started[number] = os.getpid(), time.monotonic()
             signal.pthread_sigmask(signal.SIG_BLOCK, _SIGNALS)  # until the child has its own pipe
             try:
+                heartbeat = Heartbeat()
                 child = os.fork()
                 if child == 0:
-                    self._be_worker(number, parent, signals)
-                self._numbers[child] = number
+                    self._be_worker(number, parent, signals, heartbeat)
+                self._numbers[child], self._heartbeats[child] = number, heartbeat
                 del self._due[number]
             except OSError as error:
                 _log.error("cannot start worker %d: %s", number, error.strerror)
@@ -117,7 +125,9 @@ class Supervisor:
             finally:
                 signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
 
-    def _be_worker(self, number: int, parent: int, inherited: process.Signals) -> None:
+    def _be_worker(
+        self, number: int, parent: int, inherited: process.Signals, heartbeat: Heartbeat
+    ) -> None:
         status = 1
         try:
             inherited.close()
@@ -125,7 +135,7 @@ class Supervisor:
             signal.pthread_sigmask(signal.SIG_UNBLOCK, _SIGNALS)
             process.stop_with_parent(parent)
             os.environ.pop("NOTIFY_SOCKET", None)
-            self._work(number, signals)
+            self._work(number, signals, heartbeat)
             status = 0
         except BaseException as error:
             problem = error if isinstance(error, Error) else type(error).__name__
@@ -133,7 +143,7 @@ class Supervisor:
         finally:
             os._exit(status)
 
-    def _work(self, number: int, signals: process.Signals) -> None:
+    def _work(self, number: int, signals: process.Signals, heartbeat: Heartbeat) -> None:
         config, statuses = self._config, self._statuses
         root = RootKey(self._root.secret, require_lock=config.key_memory.require_lock)
         self._root.close()  # this process's copy, which a fork leaves unlocked
@@ -142,7 +152,7 @@ class Supervisor:
         engine = startup.new_engine(
             config, store, root, providers, self._passphrase, embedded=False, run=self._run
         )
-        with contextlib.closing(engine):
+        with contextlib.ExitStack() as stopping, contextlib.closing(engine):
             if self._policy is not config:
                 engine.reload(self._policy)
             engine.siblings = lambda: statuses.others(number)
@@ -150,9 +160,20 @@ class Supervisor:
 
             def show() -> None:
                 statuses.show(number, engine.status())
+                heartbeat.beat()
+
+            def reload(engine: Engine) -> None:
+                with heartbeat.from_thread():
+                    serve_loop.reload(engine)
 
             serve_loop.serve_until_stopped(
-                engine, self._transports, signals, on_start=show, on_tick=show
+                engine,
+                self._transports,
+                signals,
+                on_start=show,
+                on_tick=show,
+                on_reload=reload,
+                on_stop=lambda: stopping.enter_context(heartbeat.from_thread()),
             )
 
     def _reload(self) -> None:
@@ -165,10 +186,28 @@ class Supervisor:
             for child in self._numbers:
                 os.kill(child, signal.SIGHUP)
 
+    def _kill_hung(self) -> None:
+        for child, heartbeat in list(self._heartbeats.items()):
+            number, silence = self._numbers[child], heartbeat.silence(child)
+            if silence >= _STALE_SECONDS:
+                self._statuses.show(number, None)
+            if silence >= HUNG_SECONDS:
+                how = "been stopped" if is_stopped(child) else "hung"
+                _log.error(
+                    "worker %d (process %d) has %s for %g s; killing it",
+                    number,
+                    child,
+                    how,
+                    HUNG_SECONDS,
+                )
+                os.kill(child, signal.SIGKILL)  # it could act on no other signal
+                del self._heartbeats[child]
+
     def _reap(self, *, expected: bool = False) -> bool:
         ended = [child for child in self._numbers if os.waitpid(child, os.WNOHANG)[0]]
         for child in ended:
             number, now = self._numbers.pop(child), time.monotonic()
+            self._heartbeats.pop(child, None)
             self._statuses.show(number, None)
             # One that dies as soon as it starts must not keep a core busy.
             self._due[number] = max(now, self._started[number] + 1)
