@@ -1,9 +1,12 @@
+import random
 import subprocess
 import sys
 
 import pytest
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed448, padding, rsa, x25519
+from cryptography.hazmat.primitives.ciphers.algorithms import AES
+from cryptography.hazmat.primitives.cmac import CMAC
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -198,3 +201,12 @@ def test_junk_gets_the_documented_error(junk):
 def test_importing_the_provider_leaves_the_slow_modules_for_later():
     code = "import sys, keystead_openssl; print('serialization' in ' '.join(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"
+
+
+@pytest.mark.parametrize("size", [2**18, 2**18 + 1, 2**20 - 1])
+def test_a_long_message_has_one_cmac_however_it_is_passed(size):
+    secret, data = bytes(range(32)), random.Random(size).randbytes(size)
+    handle, reference = key("AES-256-CMAC", secret), CMAC(AES(secret))
+    reference.update(data)
+    (stream := handle.mac_stream()).update(data)
+    assert {handle.mac(data), *handle.mac_many([data]), stream.finalize()} == {reference.finalize()}

@@ -21,6 +21,7 @@ from keystead_openssl._hashes import HASHES, find_hash
 
 _LENGTHS = {"hmac": (0, 1024), "hkdf": (0, 1024), "seed": (16, 64)}
 _ZERO_KEY = bytes(32)
+_CMAC_STEP_BYTES = 256 * 1024
 
 # AES-GCM leaves the key in vector registers, which a signal or the dynamic linker then saves on
 # the stack. A block under a key of zeros overwrites them.
@@ -71,6 +72,15 @@ class _Aead(_Secret):
             _clear_registers()
 
 
+def _update(context: HMAC | CMAC, data: bytes) -> None:
+    if len(data) <= _CMAC_STEP_BYTES or isinstance(context, HMAC):
+        context.update(data)
+        return
+    # Unlike HMAC, CMAC lets no other thread run during an update.
+    for start in range(0, len(data), _CMAC_STEP_BYTES):
+        context.update(data[start : start + _CMAC_STEP_BYTES])
+
+
 class _MacStream:
     __slots__ = ("_context",)
 
@@ -78,7 +88,7 @@ class _MacStream:
         self._context = context
 
     def update(self, data: bytes) -> None:
-        self._context.update(data)
+        _update(self._context, data)
 
     def finalize(self) -> bytes:
         return self._context.finalize()
@@ -92,7 +102,7 @@ def _mac_many(keyed: HMAC | CMAC, items: Sequence[bytes]) -> list[bytes]:
     tags = []
     for item in items:
         context = keyed.copy()
-        context.update(item)
+        _update(context, item)
         tags.append(context.finalize())
     return tags
 
@@ -126,7 +136,7 @@ class _Cmac(_Secret):
 
     def mac(self, data: bytes) -> bytes:
         context = CMAC(AES(self._key))
-        context.update(data)
+        _update(context, data)
         return context.finalize()
 
     def mac_many(self, items: Sequence[bytes]) -> list[bytes]:
