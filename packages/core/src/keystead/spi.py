@@ -31,6 +31,7 @@ from keystead._sockets.transports import LoopTransport, SocketTransport
 
 if TYPE_CHECKING:
     from keystead._contracts.public_handle import PublicKeyHandle
+    from keystead._formats.provider_keys import load_private_key
 
 __all__ = [
     "ALGORITHMS",
@@ -75,6 +76,7 @@ __all__ = [
     "find_algorithm",
     "hookimpl",
     "leave_loop",
+    "load_private_key",
     "peer_credentials",
     "quote",
     "read_passphrase",
@@ -90,4 +92,8 @@ def __getattr__(name: str) -> object:
         from keystead._contracts.public_handle import PublicKeyHandle
 
         return PublicKeyHandle
+    if name == "load_private_key":
+        from keystead._formats.provider_keys import load_private_key
+
+        return load_private_key
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

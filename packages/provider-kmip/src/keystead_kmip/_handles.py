@@ -85,7 +85,7 @@ class RemoteKey:
 
         def work(connection: Connection) -> bytearray:
             self.reference.verify_identity(connection)
-            return _material.fetch_secret(connection, self.reference.id, self.spec.algorithm)
+            return _material.fetch_secret(connection, self.reference.id, self.spec)
 
         return self.pool.run(work)
 

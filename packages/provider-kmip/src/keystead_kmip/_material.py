@@ -63,12 +63,7 @@ def _spki(key: PublicKeyTypes) -> bytes:
 
 
 def public_half(spec: spi.KeySpec, secret: memoryview) -> bytes:
-    try:
-        public_key = _spki(serialization.load_der_private_key(secret, None).public_key())
-    except (ValueError, TypeError, UnsupportedAlgorithm):
-        raise InvalidArgument("the private key is damaged; pass unencrypted PKCS#8") from None
-    spi.PublicKeyHandle(spec, public_key)  # refuses a key of another algorithm
-    return public_key
+    return _spki(spi.load_private_key(spec, secret).public_key())
 
 
 def _value(block: Item) -> Item:
@@ -90,7 +85,8 @@ def fetch_public(connection: Connection, object_id: str, algorithm: spi.Algorith
         raise Malformed(f"the public key cannot be read as {algorithm.name}") from None
 
 
-def fetch_secret(connection: Connection, object_id: str, algorithm: spi.Algorithm) -> bytearray:
+def fetch_secret(connection: Connection, object_id: str, spec: spi.KeySpec) -> bytearray:
+    algorithm = spec.algorithm
     if algorithm.symmetric:
         block = _objects.key_block(connection, object_id, Tags.SYMMETRIC_KEY)
     else:
@@ -105,10 +101,10 @@ def fetch_secret(connection: Connection, object_id: str, algorithm: spi.Algorith
         value = _value(block)
         if algorithm.symmetric:
             return bytearray((value[Tags.KEY] if value.is_structure else value).view())
-        key = serialization.load_der_private_key(value.view(), None)
+        key = spi.load_private_key(spec, value.view())
         form, clear = serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
         return spi.take_secret(key.private_bytes(Encoding.DER, form, clear))
-    except (ValueError, TypeError, UnsupportedAlgorithm):
+    except (ValueError, TypeError, InvalidArgument):
         raise Malformed("the private key cannot be read") from None
     finally:
         block.wipe_message()

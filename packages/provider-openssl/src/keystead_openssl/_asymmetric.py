@@ -45,11 +45,9 @@ def _spki(key: PrivateKeyTypes) -> bytes:
     return key.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
 
 
-def _parse(der: memoryview, *, validate: bool) -> PrivateKeyTypes:
+def _parse(der: memoryview) -> PrivateKeyTypes:
     try:
-        return serialization.load_der_private_key(
-            der, None, unsafe_skip_rsa_key_validation=not validate
-        )
+        return serialization.load_der_private_key(der, None, unsafe_skip_rsa_key_validation=True)
     except (ValueError, TypeError, UnsupportedAlgorithm):  # TypeError: it is encrypted
         raise InvalidArgument(
             "the private key is damaged or of an unknown type; pass unencrypted PKCS#8"
@@ -196,12 +194,10 @@ def generate(algorithm: spi.Algorithm) -> spi.KeyData:
 
 
 def import_key(spec: spi.KeySpec, der: memoryview) -> spi.KeyData:
-    # Type and size come first: validating a huge RSA key would take minutes.
-    load(spec, der).release()
-    key = _parse(der, validate=True)
+    key = spi.load_private_key(spec, der)
     return spi.KeyData(pkcs8(key), _spki(key))
 
 
 def load(spec: spi.KeySpec, der: memoryview) -> spi.KeyHandle:
     """The key was validated when it came in, and has been sealed since."""
-    return _HANDLES[spec.algorithm.family](spec, _parse(der, validate=False))
+    return _HANDLES[spec.algorithm.family](spec, _parse(der))

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Callable
 
 from keystead import Error, InvalidArgument, Unsupported
-from keystead.spi import KeyData, KeySpec, take_secret, wipe
+from keystead.spi import KeyData, KeySpec, load_private_key, take_secret, wipe
 from keystead_pkcs11 import _errors, _export, _templates
 from keystead_pkcs11._capabilities import GENERATORS
 from keystead_pkcs11._connection import Connection
@@ -108,7 +108,7 @@ def _import_secret(
 def _import_pair(
     connection: Connection, spec: KeySpec, secret: memoryview, pool: Pool, template: Template
 ) -> KeyData:
-    key, token = _templates.load_private_key(spec, secret), connection.token
+    key, token = load_private_key(spec, secret), connection.token
     if token.info.manufacturer.startswith("Mozilla") and spec.algorithm.family != "rsa":
         # NSS files the key under its point.
         template = template | {"NSS_DB": _templates.raw_point(key.public_key())}

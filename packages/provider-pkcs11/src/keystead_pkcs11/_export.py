@@ -1,7 +1,7 @@
 """Taking an exportable key out of a token: wrapped, or else by reading its attributes."""
 
 from keystead import Unsupported
-from keystead.spi import KeySpec, take_secret, wipe
+from keystead.spi import KeySpec, load_private_key, take_secret, wipe
 from keystead_pkcs11 import _errors, _templates, _wire
 from keystead_pkcs11._connection import Connection
 from keystead_pkcs11._reference import Reference
@@ -17,7 +17,7 @@ def export(connection: Connection, spec: KeySpec, reference: Reference) -> bytea
     try:  # SoftHSM pads with zeros, whatever the mechanism
         if spec.algorithm.symmetric:
             return secret[: reference.length]
-        key = _templates.load_private_key(spec, memoryview(secret)[: _der_length(secret)])
+        key = load_private_key(spec, memoryview(secret)[: _der_length(secret)])
         return take_secret(_templates.pkcs8(key))  # tokens differ in the optional fields
     finally:
         wipe(secret)
@@ -44,7 +44,11 @@ def read_out(token: TokenProxy, spec: KeySpec, query: Query) -> bytearray:
         )
     if spec.algorithm.symmetric:
         return take_secret(found[0]["VALUE"])
-    return take_secret(_templates.pkcs8(_templates.private_key_from(spec.algorithm, found[0])))
+    unchecked = take_secret(_templates.pkcs8(_templates.private_key_from(spec.algorithm, found[0])))
+    try:
+        return take_secret(_templates.pkcs8(load_private_key(spec, unchecked)))
+    finally:
+        wipe(unchecked)
 
 
 def _der_length(der: bytearray) -> int:

@@ -2,12 +2,10 @@
 
 from typing import Any
 
-from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 
-from keystead import InvalidArgument
-from keystead.spi import Algorithm, KeySpec, PublicKeyHandle
+from keystead.spi import Algorithm, KeySpec
 from keystead_pkcs11._reference import object_id
 from keystead_pkcs11._wire import Template
 
@@ -123,6 +121,7 @@ def private_components(key: Any) -> Template:
 
 
 def private_key_from(algorithm: Algorithm, components: Template) -> Any:
+    """An RSA key is not checked."""
     if algorithm.family == "eddsa":  # some tokens put the seed in an OCTET STRING
         return ed25519.Ed25519PrivateKey.from_private_bytes(components["VALUE"][-32:])
     numbers = [int.from_bytes(components[name]) for name in SECRET_COMPONENTS[algorithm.family]]
@@ -130,7 +129,8 @@ def private_key_from(algorithm: Algorithm, components: Template) -> Any:
         return ec.derive_private_key(numbers[0], CURVES[algorithm.curve][0])
     e, p, q, d, dp, dq, inverse = numbers
     public = rsa.RSAPublicNumbers(e, p * q)
-    return rsa.RSAPrivateNumbers(p, q, d, dp, dq, inverse, public).private_key()
+    private = rsa.RSAPrivateNumbers(p, q, d, dp, dq, inverse, public)
+    return private.private_key(unsafe_skip_rsa_key_validation=True)
 
 
 def spki(key: Any) -> bytes:
@@ -161,14 +161,3 @@ def public_key_from(algorithm: Algorithm, components: Template) -> Any:
         return ec.EllipticCurvePublicKey.from_encoded_point(curve, point[-length:])
     except (KeyError, ValueError):
         return None
-
-
-def load_private_key(spec: KeySpec, secret: memoryview | bytearray) -> Any:
-    try:
-        key = serialization.load_der_private_key(secret, None)
-    except (ValueError, TypeError, UnsupportedAlgorithm):
-        raise InvalidArgument(
-            f"the data is not a private key in PKCS#8; pass a {spec.algorithm.name} key"
-        ) from None
-    PublicKeyHandle(spec, spki(key.public_key()))  # refuses a key of another kind, and names it
-    return key

@@ -11,9 +11,13 @@ INDEFINITE_BYTES = 128 * KIB  # such an element is scanned once for each level a
 PHRASE_BYTES = 4 * KIB
 USER_ID_BYTES = KIB
 
+# A daemon leaves a file with more than this to another process.
+QUICK_FILE_BYTES = 8 * KIB
+QUICK_ITEMS = 8
+
 # The key derivations of one file share a budget, and each of these would use it up.
 PBKDF2_ITERATIONS = 10_000_000
 PKCS12_ITERATIONS = 5_000_000
-OBSOLETE_ITERATIONS = 100_000  # these run without letting other threads in
+OBSOLETE_ITERATIONS = 100_000
 SCRYPT_COST = 2**20  # N * r * p; 128 MiB
 BCRYPT_ROUNDS = 1000

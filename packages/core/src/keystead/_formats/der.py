@@ -37,6 +37,10 @@ class Element(NamedTuple):
             raise ValueError("not a small integer")
         return int.from_bytes(self.body)
 
+    def bit_length(self) -> int:
+        """Of a positive INTEGER in DER. It may be a secret, so it is not copied into an `int`."""
+        return 8 * (len(self.body) - 1) + self.body[0].bit_length()
+
     def oid(self) -> str:
         if self.tag != OID or not 0 < len(self.body) <= 64 or self.body[-1] & 0x80:
             raise ValueError("not an object identifier")

@@ -24,6 +24,10 @@ def several_keys() -> InvalidArgument:
     return InvalidArgument("the file holds several different keys; put each in a file of its own")
 
 
+def private_peer_key() -> InvalidArgument:
+    return InvalidArgument("the peer's key is a private one; pass only its public key")
+
+
 def unsupported_type(name: str) -> Unsupported:
     return Unsupported(
         f"the key's type, {name}, is not supported; use Ed25519, X25519, P-256, P-384, P-521, "

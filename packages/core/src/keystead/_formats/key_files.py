@@ -10,6 +10,7 @@ from keystead._formats import bounds, der, errors, openssh, pbe, pem
 from keystead._formats.key_types import Found, identify, load_certificate, load_private, to_spki
 from keystead._formats.pkcs12 import read_pkcs12
 from keystead._formats.raw_secrets import text_encoding
+from keystead._formats.slow_steps import before_slow_step
 from keystead._formats.unlocker import Unlocker
 from keystead._model.errors import Error, InvalidArgument, LimitExceeded, Unsupported
 
@@ -100,6 +101,8 @@ def decrypt_pkcs8(data: der.Bytes, unlocker: Unlocker) -> der.Bytes | None:
 
 
 def _check_count(count: int) -> None:
+    if count > bounds.QUICK_ITEMS:
+        before_slow_step()
     if count > bounds.ITEMS:
         raise LimitExceeded(
             f"the file holds more than {bounds.ITEMS} keys and certificates; "
@@ -139,8 +142,10 @@ def _comparable(found: Found) -> bytes:
 
 def find_key(data: der.Bytes, unlocker: Unlocker) -> Found:
     """The file's private key, else its public key, else the key at the end of its chain."""
-    items = list(itertools.islice(_read_any(data, unlocker), bounds.ITEMS + 1))
-    _check_count(len(items))
+    items: list[Found] = []
+    for found in _read_any(data, unlocker):
+        items.append(found)
+        _check_count(len(items))
     if not items:
         raise _no_key(data, unlocker)
     if len(items) == 1:

@@ -3,18 +3,23 @@
 The parsers are imported when a file needs them: most processes never read one.
 """
 
+import hashlib
+from collections import deque
 from typing import TYPE_CHECKING
 
 import attrs
 
-from keystead._formats import errors, raw_secrets
+from keystead._formats import bounds, der, errors, raw_secrets, slow_steps
 from keystead._model import lazy_attrs, limits
 from keystead._model.algorithms import ALGORITHMS, Algorithm
-from keystead._model.errors import Error, InvalidArgument
+from keystead._model.errors import Error, InvalidArgument, Unavailable
 from keystead._model.zeroization import wipe
 
 if TYPE_CHECKING:
     from keystead._formats.key_types import Found
+
+# Digests of the RSA keys that passed last, since a provider checks again what it is given.
+_sound_rsa_keys: deque[bytes] = deque(maxlen=64)
 
 
 @lazy_attrs.frozen
@@ -29,22 +34,44 @@ class ParsedKey:
 
 
 def read_key(
-    data: bytearray, algorithm: Algorithm | None, passphrase: bytearray | None
+    data: bytearray,
+    algorithm: Algorithm | None,
+    passphrase: bytearray | None,
+    *,
+    peer: bool = False,
 ) -> ParsedKey:
-    """The key in a file, or a symmetric secret. The arguments are neither changed nor kept."""
+    """The key in a file, or a symmetric secret. The arguments are neither changed nor kept.
+
+    With `peer`, an asymmetric private key is refused before anything is spent on it.
+    """
     errors.check_size(len(data), limits.KEY_FILE_BYTES, "the key file")
     errors.check_size(len(passphrase or b""), limits.PASSPHRASE_BYTES, "the passphrase")
+    try:
+        return _read_here(data, algorithm, passphrase, peer)
+    except slow_steps.ReadElsewhere:
+        assert slow_steps.other_process is not None
+    key = slow_steps.other_process(data, algorithm, passphrase, peer)
+    if key.secret and key.algorithm.name in ALGORITHMS and key.algorithm.family == "rsa":
+        _sound_rsa_keys.append(hashlib.sha256(key.secret).digest())
+    return key
+
+
+def _read_here(
+    data: bytearray, algorithm: Algorithm | None, passphrase: bytearray | None, peer: bool
+) -> ParsedKey:
+    if len(data) > bounds.QUICK_FILE_BYTES:
+        slow_steps.before_slow_step()
     with errors.malformed_as(errors.damaged()):
         if raw_secrets.is_jwk(data):
-            return _read_jwk(data, algorithm)
+            return _read_jwk(data, algorithm, peer)
         if algorithm and algorithm.symmetric:
             return _read_secret(data, algorithm, passphrase)
         from keystead._formats.key_files import decrypt_pkcs8, find_key
         from keystead._formats.unlocker import Unlocker
 
-        with Unlocker(passphrase) as unlocker:
+        with Unlocker(passphrase, peer=peer) as unlocker:
             if algorithm is None or algorithm.name in ALGORITHMS:
-                return _finish(find_key(data, unlocker), algorithm)
+                return _finish(find_key(data, unlocker), algorithm, peer)
             # Only its provider can read the key, but what `export` encrypted must come back in.
             if (plain := decrypt_pkcs8(data, unlocker)) is None:
                 _refuse_passphrase(algorithm, passphrase)
@@ -70,12 +97,16 @@ def read_peer_key(data: bytes, algorithm: Algorithm) -> bytes:
     if algorithm.name not in ALGORITHMS:
         return _without_armor(data)  # only its provider can read it
     try:
-        parsed = read_key(bytearray(data), None, None)
+        parsed = read_key(bytearray(data), None, None, peer=True)
+    except Unavailable:
+        raise
     except Error as error:
+        if error.args == errors.private_peer_key().args:
+            raise
         raise InvalidArgument(f"cannot use the peer's key: {error}") from None
     if parsed.secret is not None or parsed.public_key is None:
         wipe(parsed.secret)
-        raise InvalidArgument("the peer's key is a private one; pass only its public key")
+        raise errors.private_peer_key()
     if not _fits(parsed.algorithm, algorithm):
         raise InvalidArgument(
             f"the peer's key is {parsed.algorithm.name}, which does not go with {algorithm.name}; "
@@ -122,12 +153,12 @@ def _refuse_passphrase(algorithm: Algorithm, passphrase: bytearray | None) -> No
         )
 
 
-def _read_jwk(data: bytearray, algorithm: Algorithm | None) -> ParsedKey:
+def _read_jwk(data: bytearray, algorithm: Algorithm | None, peer: bool) -> ParsedKey:
     from keystead._formats import jwk
 
     key = jwk.parse(data)
     if key.get("kty") != "oct":
-        return _finish(jwk.read_asymmetric(key), algorithm)
+        return _finish(jwk.read_asymmetric(key), algorithm, peer)
     algorithm, secret = jwk.read_secret(key, algorithm)
     raw_secrets.check_length(algorithm, secret)
     return ParsedKey(algorithm, secret, None, jwk.alias(key))
@@ -137,11 +168,11 @@ def _fits(actual: Algorithm, asked: Algorithm) -> bool:
     return actual.name == asked.name or (actual.curve is not None and actual.curve == asked.curve)
 
 
-def _finish(found: "Found", asked: Algorithm | None) -> ParsedKey:
-    from cryptography.hazmat.primitives.serialization import load_der_private_key
-
+def _finish(found: "Found", asked: Algorithm | None, peer: bool) -> ParsedKey:
     from keystead._formats.key_types import identify, to_pkcs8
 
+    if peer and found.private_key:
+        raise errors.private_peer_key()
     algorithm, public_key = identify(found.public_key)
     if asked and not _fits(algorithm, asked):
         raise InvalidArgument(
@@ -156,8 +187,24 @@ def _finish(found: "Found", asked: Algorithm | None) -> ParsedKey:
     secret = to_pkcs8(found.private_key) if found.private_key else None
     if secret and algorithm.family == "rsa":
         try:
-            load_der_private_key(secret, None)  # the slow check, once the size is known to be sane
-        except ValueError:
+            _check_rsa(secret)
+        except BaseException:
             wipe(secret)
-            raise errors.damaged("its numbers do not make an RSA key") from None
+            raise
     return ParsedKey(asked or algorithm, secret, public_key, found.alias)
+
+
+def _check_rsa(pkcs8: bytearray) -> None:
+    """OpenSSL's check of a key whose modulus has a supported size."""
+    from cryptography.hazmat.primitives.serialization import load_der_private_key
+
+    if (digest := hashlib.sha256(pkcs8).digest()) in _sound_rsa_keys:
+        return
+    with errors.malformed_as(errors.damaged("its numbers do not make an RSA key")):
+        # OpenSSL tests the factors for primality first, and an oversized one can take hours.
+        _, n, _, _, p, q, *_ = der.read(der.read(pkcs8).children()[2].body).children()
+        if p.bit_length() + q.bit_length() - n.bit_length() not in (0, 1):
+            raise ValueError("the modulus is not their product")
+        slow_steps.before_slow_step()
+        load_der_private_key(pkcs8, None)
+    _sound_rsa_keys.append(digest)

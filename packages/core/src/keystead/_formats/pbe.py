@@ -136,6 +136,8 @@ def decrypt(
 
 def decrypt_key(info: der.Element, unlocker: Unlocker, password: bytes | None = None) -> der.Bytes:
     """The PrivateKeyInfo in an EncryptedPrivateKeyInfo."""
+    if unlocker.peer:
+        raise errors.private_peer_key()
     scheme, data = info.children()
     name, parameters = scheme.children()
     if name.oid() not in _OBSOLETE:

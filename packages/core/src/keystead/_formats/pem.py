@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.ciphers import modes
 from keystead._formats import der, errors
 from keystead._formats.unlocker import Mode, Unlocker, block_cipher
 
-_MARKER = re.compile(rb"-{3,8} {0,2}(BEGIN|END)\s{1,80}([A-Z0-9][A-Z0-9#\s]{0,160}?) {0,2}-{3,5}")
+_MARKER = re.compile(rb"-{3,8}+ {0,2}(BEGIN|END)\s{1,80}([A-Z0-9][A-Z0-9#\s]{0,160}?) {0,2}-{3,5}")
 _ESCAPE = re.compile(
     rb"\\{1,4}(?:[nrt]|u00([0-7][0-9A-Fa-f])|(?=/))|`[nr]|&#(?:1[03]|x[AD]);|\xc2\xa0"
 )

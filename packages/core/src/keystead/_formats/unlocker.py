@@ -7,6 +7,7 @@ from typing import Self
 from cryptography.hazmat.primitives.ciphers import BlockCipherAlgorithm, Cipher, algorithms, modes
 
 from keystead._formats import der, errors
+from keystead._formats.slow_steps import before_slow_step
 from keystead._model.errors import InvalidArgument, LimitExceeded
 from keystead._model.zeroization import take_secret, wipe
 
@@ -14,8 +15,10 @@ Mode = modes.ModeWithInitializationVector | modes.ModeWithNonce
 
 
 class Unlocker:
-    def __init__(self, passphrase: bytearray | None) -> None:
+    def __init__(self, passphrase: bytearray | None, *, peer: bool = False) -> None:
         self.passphrase = passphrase or bytearray()
+        self.peer = peer
+        """Whether the file stands for a peer, so that a private key in it is a mistake."""
         self._spent = 0.0
         self._buffers: list[bytearray] = []
 
@@ -41,6 +44,7 @@ class Unlocker:
                 f"the key file asks for {cost} {unit}, and the limit for a whole file is {limit}; "
                 "encrypt it again at a lower cost"
             )
+        before_slow_step()
 
     def refusal(self) -> InvalidArgument:
         """Why decryption failed. Without a passphrase, the empty one has been tried."""

@@ -9,7 +9,7 @@ from keystead._config.config import Config, load_config
 from keystead._config.places import ConfigPath
 from keystead._config.plugins import create_plugin
 from keystead._contracts.transport import Transport
-from keystead._host import process, serve_loop, startup
+from keystead._host import key_reader, process, serve_loop, startup
 from keystead._host.engine import Engine
 from keystead._model import lazy_attrs
 from keystead._model.errors import ConfigError, InvalidArgument, InvalidState
@@ -61,6 +61,7 @@ def serve(config: ConfigPath = None, *, workers: int = 1, passphrase: str | None
     with contextlib.ExitStack() as stack:
         signals = process.Signals(*process.STOP, signal.SIGHUP)
         stack.callback(signals.close)
+        stack.enter_context(key_reader.in_use())
         run = _serve_alone if workers == 1 else _supervise
         run(settings, workers, passphrase, transports, signals, stack)
     _log.info("stopped")

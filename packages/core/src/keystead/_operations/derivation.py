@@ -14,6 +14,7 @@ from keystead._model.errors import (
     Error,
     InvalidArgument,
     InvalidState,
+    Unavailable,
     Unsupported,
 )
 from keystead._model.zeroization import wipe, wiped
@@ -45,6 +46,8 @@ def _as_key(secret: bytearray, algorithm: Algorithm) -> ParsedKey:
             return read_key(secret, algorithm, None)
         check_length(algorithm, secret)
         return ParsedKey(algorithm, secret, None)  # as it is, whatever it may look like
+    except Unavailable:
+        raise
     except Error:  # its message would describe a secret that the caller may not see
         raise InvalidArgument(
             f"what came out is no {algorithm.name} key; name the algorithm of the wrapped key"

@@ -11,7 +11,14 @@ from keystead._features.slots.deployment import Deployment, SlotFiles
 from keystead._features.slots.fields import Fields, hex_digits
 from keystead._formats.key_import import ParsedKey, read_key
 from keystead._model.algorithms import ALGORITHMS, Algorithm
-from keystead._model.errors import ConfigError, DecryptionFailed, Error, Unsupported, quote
+from keystead._model.errors import (
+    ConfigError,
+    DecryptionFailed,
+    Error,
+    Unavailable,
+    Unsupported,
+    quote,
+)
 from keystead._model.zeroization import take_secret, wipe
 
 Unwrap = Callable[[bytes, memoryview], bytearray]
@@ -60,6 +67,8 @@ def parse_material(
         )
     try:
         return read_key(data, algorithm, None)
+    except Unavailable:
+        raise
     except Error as error:
         raise ConfigError(f"{source} cannot be used: {error}") from None
 
