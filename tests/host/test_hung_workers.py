@@ -16,11 +16,13 @@ from support.processes import freeze, is_running, stopped
 DATA = b"4111 1111"
 HUNG_SECONDS = 3
 
-# A step waits while a file of its name is in the home. SIGUSR1 takes the interpreter lock for good.
+# A step waits while a file of its name is in the home. SIGUSR1 takes the interpreter lock for good,
+# and SIGUSR2 the event loop.
 GATED = f"""import ctypes, os, pathlib, signal, time, keystead_cli
 from keystead._host import workers
 from keystead._host.engine import Engine
 from keystead._kernel.backends.router import Router
+from keystead._sockets.event_loop import EventLoop
 workers.HUNG_SECONDS, workers._STALE_SECONDS = {HUNG_SECONDS}, 1
 home = pathlib.Path(os.environ["KEYSTEAD_HOME"])
 def gate(owner, name):
@@ -34,9 +36,14 @@ def gate(owner, name):
     setattr(owner, name, gated)
 gate(Engine, "start"), gate(Engine, "reload"), gate(Engine, "close"), gate(Router, "for_random")
 def hold_the_lock(*_):
+    os.mkdir(home / "hung")
     while True:
         ctypes.PyDLL(None).sleep(600)
+def hold_the_loop():
+    os.mkdir(home / "hung")
+    time.sleep(600)
 signal.signal(signal.SIGUSR1, hold_the_lock)
+signal.signal(signal.SIGUSR2, lambda *_: EventLoop.current().post(hold_the_loop))
 keystead_cli.main()
 """
 
@@ -69,7 +76,12 @@ def outlast_the_limit():
 
 
 @pytest.mark.parametrize(
-    ("how", "words"), [(signal.SIGSTOP, "has been stopped"), (signal.SIGUSR1, "has hung")]
+    ("how", "words"),
+    [
+        (signal.SIGSTOP, "has been stopped"),
+        (signal.SIGUSR1, "has hung"),
+        (signal.SIGUSR2, "has hung"),
+    ],
 )
 def test_a_hung_worker_is_replaced_and_its_callers_go_on(pool, how, words):
     victim, healthy = workers_of(pool)
@@ -86,6 +98,20 @@ def test_a_hung_worker_is_replaced_and_its_callers_go_on(pool, how, words):
         assert other.verify_audit().problem is None
     assert f"(process {victim}) {words} for {HUNG_SECONDS} s; killing it" in pool.log()
     assert pool.log().count("killing") == 1
+
+
+@pytest.mark.parametrize("how", [signal.SIGUSR1, signal.SIGUSR2])
+def test_newcomers_do_not_wait_for_a_hung_worker_to_be_replaced(pool, how):
+    victim, _ = workers_of(pool)
+    with stopped([pool.process.pid]), contextlib.ExitStack() as clients:
+        os.kill(victim, how)
+        try:
+            eventually((pool.home / "hung").exists)
+            time.sleep(0.1)  # a loop that has only just begun a turn is taken to be well
+            for _ in range(10):  # all the while, the hung one has the fewest connections
+                assert len(clients.enter_context(pool.connect(timeout=20)).random(16)) == 16
+        finally:
+            os.kill(victim, signal.SIGKILL)
 
 
 def test_slow_calls_reloads_and_starts_are_no_hang(make_daemon):

@@ -21,6 +21,7 @@ from keystead._formats.key_import import ParsedKey, read_key
 from keystead._host import process
 from keystead._model import limits
 from keystead._model.algorithms import ALGORITHMS, Algorithm
+from keystead._model.blocking import CHANGES, leave_loop
 from keystead._model.errors import ERRORS, Error, Unavailable, error_name
 from keystead._model.zeroization import wipe, wiped
 
@@ -44,6 +45,7 @@ def in_use() -> Iterator[None]:
     def read(
         data: bytearray, algorithm: Algorithm | None, passphrase: bytearray | None, peer: bool
     ) -> ParsedKey:
+        leave_loop(CHANGES)
         if not turns.acquire(timeout=WAIT_SECONDS):
             raise Unavailable("the daemon is busy reading other key files; try again")
         try:

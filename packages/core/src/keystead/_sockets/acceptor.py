@@ -54,6 +54,10 @@ class Acceptor(Transport):
     def _begin(self, connection: Connection, service: _Service) -> None:
         """Have the connection served, and `_forget` called at its end."""
 
+    def _can_serve(self) -> bool:
+        """Whether a connection that is accepted now would be served. It may wait a moment."""
+        return True
+
     def admit(self, connection: Connection) -> None:
         """Count a connection as authenticated, so that new ones cannot evict it.
 
@@ -116,6 +120,8 @@ class Acceptor(Transport):
         waiting.register(listener, select.POLLIN)
         waiting.register(stop, select.POLLIN)
         while stop not in dict(waiting.poll()):
+            if os.getpid() != self._made_by and not self._can_serve():
+                continue  # a worker that hangs leaves newcomers to the others
             if self._loads.another_has_fewer():
                 time.sleep(_HEAD_START_SECONDS)
             if self._loads.closed:

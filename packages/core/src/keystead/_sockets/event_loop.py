@@ -17,6 +17,7 @@ from keystead._sockets.pool import Pool
 _TICK_SECONDS = 0.25
 _EVENTS = 32  # of one turn, so that the first caller's answer does not wait for hundreds of others
 _BURST_SECONDS = 0.002
+_RESPONSE_SECONDS = 0.05
 _MAX_BACKOFF = 1023
 
 _log = logging.getLogger("keystead")
@@ -61,6 +62,13 @@ class EventLoop:
     def is_alive(self) -> bool:
         """Whether it began a turn just now. An idle one begins several in a second."""
         return _now() - self.shared.now < 4 * _TICK_SECONDS
+
+    def responds(self) -> bool:
+        """From another thread: whether it is busy with short turns, or begins one when asked."""
+        if _now() - self.shared.now < _RESPONSE_SECONDS:
+            return True
+        self.post((turned := threading.Event()).set)
+        return turned.wait(_RESPONSE_SECONDS)
 
     def post(self, function: Callable[..., object], *arguments: object) -> None:
         """From any thread: have the loop call this."""

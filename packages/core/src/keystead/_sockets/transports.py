@@ -39,6 +39,9 @@ class LoopTransport(Acceptor):
         self._loop = EventLoop.current()
         super().start(service)
 
+    def _can_serve(self) -> bool:
+        return self._loop.responds()
+
     def _begin(self, connection: Connection, service: _Service) -> None:
         connection.socket.setblocking(False)
         conversation = self.converse(connection, service)
