@@ -1,5 +1,7 @@
 """A command's client: connected to the daemon if one is up, else with the store opened here."""
 
+from __future__ import annotations
+
 import contextlib
 import os
 import time

@@ -1,5 +1,7 @@
 """csr."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import click

@@ -1,5 +1,7 @@
 """Disabling, deleting and destroying keys, and recovering them."""
 
+from __future__ import annotations
+
 import shlex
 import unicodedata
 

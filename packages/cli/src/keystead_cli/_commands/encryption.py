@@ -1,5 +1,7 @@
 """encrypt, decrypt and rewrap."""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Iterator
 

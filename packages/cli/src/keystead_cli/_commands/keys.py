@@ -1,5 +1,7 @@
 """Making keys, looking at them, and saying who may use them."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import attrs

@@ -1,5 +1,7 @@
 """The commands whose answer is a secret for the caller: random, derived or agreed bytes."""
 
+from __future__ import annotations
+
 import base64
 import os
 from collections.abc import Callable

@@ -1,5 +1,7 @@
 """A key's life: rotating, retiring and moving its versions."""
 
+from __future__ import annotations
+
 import shlex
 from collections.abc import Callable
 from datetime import datetime
