@@ -1,6 +1,7 @@
 """The daemon."""
 
 import contextlib
+import importlib
 import logging
 import signal
 import threading
@@ -57,6 +58,8 @@ def serve(config: ConfigPath = None, *, workers: int = 1, passphrase: str | None
     }
     if not transports:
         raise ConfigError("every transport is disabled, so nobody could call; enable one")
+    # Before any fork, so that workers share it all, and no first request waits for it.
+    importlib.import_module("keystead._host.management_routes")
     lazy_attrs.build_all()
     with contextlib.ExitStack() as stack:
         signals = process.Signals(*process.STOP, signal.SIGHUP)

@@ -11,8 +11,6 @@ from keystead._audit.writer import AuditLog
 from keystead._config.config import Config
 from keystead._contracts.provider import Provider
 from keystead._contracts.store import Store
-from keystead._features.backup.handlers import BackupHandlers
-from keystead._features.domains.handlers import DomainHandlers
 from keystead._features.rollback.recovery import RollbackRecovery
 from keystead._features.slots.catalog import Catalog
 from keystead._features.slots.reader import SlotReader
@@ -40,23 +38,12 @@ from keystead._model.errors import ConfigError, Error, quote
 from keystead._model.reports import Status
 from keystead._model.telemetry import Telemetry
 from keystead._operations import signatures
-from keystead._operations.audit_log import AuditHandlers
 from keystead._operations.ciphers import CipherHandlers
-from keystead._operations.creation import CreationHandlers
-from keystead._operations.deletion import DeletionHandlers
-from keystead._operations.derivation import DerivationHandlers
 from keystead._operations.descriptions import Descriptions
-from keystead._operations.identities import IdentityHandlers
-from keystead._operations.key_factory import KeyFactory
 from keystead._operations.key_list import KeyListHandlers
 from keystead._operations.lookup import LookupHandlers
-from keystead._operations.migration import MigrationHandlers
-from keystead._operations.policy import PolicyHandlers
-from keystead._operations.providers import ProviderHandlers
-from keystead._operations.seal import SealHandlers
 from keystead._operations.status import StatusHandlers
 from keystead._operations.streams import StreamHandlers
-from keystead._operations.versions import VersionHandlers
 from keystead._storage import marks
 from keystead._storage.history import History
 from keystead._storage.root_key import RootKey
@@ -123,8 +110,11 @@ class Engine:
         self._status = StatusHandlers(
             router, self._data, health, self._slots, embedded, lambda: self.siblings()
         )
+        names = NameResolver(enforcer, source, cache, kms)
+        descriptions = Descriptions(router, enforcer, self._slots)
         dispatcher = Dispatcher(
-            self._routes(passphrase),
+            self._routes(names, descriptions),
+            lambda: self._management_routes(names, descriptions, passphrase),
             data=self._data,
             authenticator=authenticator,
             enforcer=enforcer,
@@ -133,6 +123,8 @@ class Engine:
             health=health,
             audit=audit,
         )
+        if not embedded:
+            dispatcher.load_routes()
         new_session = functools.partial(
             Session,
             data=self._data,
@@ -159,50 +151,43 @@ class Engine:
         self._watcher = StoreWatcher(sealed, history, cache, self.rollback)
         self._backends = BackendMonitor(router, intents, cache)
 
-    def _routes(self, passphrase: Callable[[], str]) -> list[Route]:
-        """Every request that Keystead answers. A new file of handlers gets a line here."""
-        sealed, history, audit, folder = self.sealed, self.history, self.audit, self._audit_folder
-        kms, cache, eraser, router = self.kms, self._cache, self.eraser, self._router
-        enforcer, source, slots = self._enforcer, self._source, self._slots
-        names = NameResolver(enforcer, source, cache, kms)
-        descriptions = Descriptions(router, enforcer, slots)
-        factory = KeyFactory(kms, router, cache, enforcer, names, slots)
-        migration = MigrationHandlers(kms, router, sealed)
+    def _routes(self, names: NameResolver, descriptions: Descriptions) -> list[Route]:
+        """The everyday requests: finding a key and using it."""
+        sealed, cache, enforcer = self.sealed, self._cache, self._enforcer
         return [
-            # Using a key
             *signatures.routes(),
-            *CipherHandlers(UsageCounter(sealed, cache, kms), enforcer).routes(),
+            *CipherHandlers(UsageCounter(sealed, cache, self.kms), enforcer).routes(),
             *StreamHandlers(cache).routes(),
-            *DerivationHandlers(router, factory).routes(),
-            # A key's life cycle
-            *CreationHandlers(factory, router, names, slots).routes(),
             *LookupHandlers(sealed, cache, enforcer, names, descriptions).routes(),
-            *KeyListHandlers(sealed, cache, names, descriptions, source, slots).routes(),
-            *PolicyHandlers(kms).routes(),
-            *VersionHandlers(kms, cache, descriptions).routes(),
-            *migration.routes(),
-            *DeletionHandlers(kms, eraser, migration, slots, folder).routes(),
-            # Administration
-            *IdentityHandlers(sealed, enforcer).routes(),
-            *SealHandlers(
-                self.config,
-                sealed,
-                router,
-                self._intents,
-                eraser,
-                cache,
-                history.store_id,
-                passphrase,
+            *KeyListHandlers(
+                sealed, cache, names, descriptions, self._source, self._slots
             ).routes(),
-            *ProviderHandlers(router, sealed, cache).routes(),
-            *AuditHandlers(sealed, folder).routes(),
             *self._status.routes(),
-            # Features
-            *DomainHandlers(kms, router, enforcer, names, factory, descriptions).routes(),
-            *BackupHandlers(
-                kms, router, sealed, eraser, history, audit, enforcer, self._health, slots
-            ).routes(),
         ]
+
+    def _management_routes(
+        self, names: NameResolver, descriptions: Descriptions, passphrase: Callable[[], str]
+    ) -> list[Route]:
+        from keystead._host import management_routes
+
+        return management_routes.routes(
+            config=self.config,
+            sealed=self.sealed,
+            history=self.history,
+            intents=self._intents,
+            router=self._router,
+            audit=self.audit,
+            folder=self._audit_folder,
+            cache=self._cache,
+            eraser=self.eraser,
+            kms=self.kms,
+            enforcer=self._enforcer,
+            health=self._health,
+            slots=self._slots,
+            names=names,
+            descriptions=descriptions,
+            passphrase=passphrase,
+        )
 
     def start(self) -> None:
         """Raises `RolledBack`."""

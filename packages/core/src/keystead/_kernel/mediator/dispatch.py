@@ -2,9 +2,10 @@
 
 import logging
 import os
+import threading
 import time
 import traceback
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import attrs
@@ -51,11 +52,12 @@ _TRIES = 4
 
 
 class Dispatcher:
-    """Shared by all sessions, and keeps no state of its own."""
+    """Shared by all sessions, and keeps no state but its routes."""
 
     def __init__(
         self,
         routes: Iterable[Route],
+        more_routes: Callable[[], Iterable[Route]],
         *,
         data: DataManager,
         authenticator: Authenticator,
@@ -65,10 +67,9 @@ class Dispatcher:
         health: Health,
         audit: AuditLog,
     ) -> None:
-        self._routes: dict[type, Route] = {}
-        for route in routes:
-            if self._routes.setdefault(route.request, route) is not route:
-                raise ValueError(f"{route.request.__name__} has two routes")
+        """`more_routes` is called by `load_routes`, or for the first request not in `routes`."""
+        self._routes = _by_request(routes)
+        self._more_routes, self._loading = more_routes, threading.Lock()
         self._take_back = data.take_back
         self._authenticator = authenticator
         self._enforcer = enforcer
@@ -76,6 +77,12 @@ class Dispatcher:
         self._cache = cache
         self._health = health
         self._write_allowed = audit.write_allowed
+
+    def load_routes(self) -> dict[type, Route]:
+        with self._loading:
+            self._routes = _by_request([*self._routes.values(), *self._more_routes()])
+            self._more_routes = tuple
+        return self._routes
 
     def answer(self, session: Session, request: Request[R]) -> R:
         """Raises only `Error`, or on the event loop `WouldBlock`.
@@ -86,6 +93,8 @@ class Dispatcher:
         session.new_handle = None
         route, tries = self._routes.get(type(request)), _TRIES
         try:
+            if route is None:
+                route = self.load_routes().get(type(request))
             while True:
                 try:
                     reply: R = self._attempt(session, route, request)
@@ -199,6 +208,14 @@ class Dispatcher:
             name = f"{kind} {quote(key.name)}" if key.name else "the ephemeral key"
             error.args = (f"{name}: {error}",)
         return error
+
+
+def _by_request(routes: Iterable[Route]) -> dict[type, Route]:
+    table: dict[type, Route] = {}
+    for route in routes:
+        if table.setdefault(route.request, route) is not route:
+            raise ValueError(f"{route.request.__name__} has two routes")
+    return table
 
 
 def _lane(session: Session, request: Request[Any]) -> str:

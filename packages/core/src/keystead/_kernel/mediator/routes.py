@@ -1,6 +1,6 @@
 """A route: the handler of one type of request, and the check that is made before it runs.
 
-Each file of handlers returns its routes from `routes`, and `_host/engine.py` merges them.
+Each file of handlers returns its routes from `routes`, and `_host/` merges them.
 """
 
 import enum
