@@ -1,11 +1,10 @@
 """Falcon signatures for Keystead, in the encoding of c-fn-dsa."""
 
 from collections.abc import Iterable
-from subprocess import TimeoutExpired
 
 import py_fn_dsa as fndsa  # type: ignore[import-untyped]
 
-from keystead import InvalidArgument, InvalidSignature, Unavailable, Unsupported, spi
+from keystead import InvalidArgument, InvalidSignature, Unsupported, spi
 from keystead_falcon._encoding import pkcs8, spki, without_armour
 from keystead_falcon._pairwise_test import is_pair
 
@@ -80,11 +79,8 @@ class FalconProvider(spi.Provider):
         if der == public_key:
             return spi.KeyData(None, public_key)
         pair = der[-secret_bytes - public_bytes :]
-        try:
-            if der != pkcs8(logn, pair) or not is_pair(logn, pair, secret_bytes):
-                raise _not_a_key(spec)
-        except (OSError, TimeoutExpired):
-            raise Unavailable("the process that checks the key failed; try again") from None
+        if der != pkcs8(logn, pair) or not is_pair(logn, pair, secret_bytes):
+            raise _not_a_key(spec)
         return spi.KeyData(bytearray(der), public_key)
 
     def load(self, spec: spi.KeySpec, blob: memoryview, public_key: bytes | None) -> spi.KeyHandle:

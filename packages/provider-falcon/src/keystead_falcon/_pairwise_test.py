@@ -20,8 +20,15 @@ def is_pair(logn: int, pair: bytes, secret_bytes: int) -> bool:
     command = [sys.executable, "-P", __file__, str(logn), str(secret_bytes)]
     # The other variables may hold a secret.
     kept = {k: v for k, v in os.environ.items() if k.startswith(("PYTHON", "LD_", "HOME"))}
-    with _turns:
-        child = subprocess.run(command, input=pair, capture_output=True, env=kept, timeout=_SECONDS)
+    try:
+        with _turns:
+            child = subprocess.run(
+                command, input=pair, capture_output=True, env=kept, timeout=_SECONDS
+            )
+    except (OSError, subprocess.TimeoutExpired):
+        from keystead import Unavailable  # not at the top, where the child would import it too
+
+        raise Unavailable("the process that checks the key failed; try again") from None
     return child.returncode == 0
 
 
