@@ -1,10 +1,22 @@
 """The parser takes any bytes, and reads a request in one way only."""
 
+from types import SimpleNamespace
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keystead_sshagent._messages import ListRequest, Refusal, SignRequest, mpint, parse, string
+from keystead import spi
+from keystead_sshagent._messages import (
+    FAILURE,
+    ListRequest,
+    Refusal,
+    SignRequest,
+    mpint,
+    parse,
+    string,
+)
+from keystead_sshagent._server import AgentConversation, Settings
 
 requests = st.builds(SignRequest, st.binary(), st.binary(), st.integers(0, 2**32 - 1))
 
@@ -50,3 +62,21 @@ def test_a_refusal_quotes_nothing_of_the_message():
 )
 def test_numbers_have_a_leading_zero_only_before_a_set_top_bit(number, expected):
     assert mpint(number).hex() == expected
+
+
+def test_a_request_is_wiped_once_it_is_answered_and_no_sooner():
+    blocks = [spi.WouldBlock("reads")]
+
+    def refuse(*_):
+        if blocks:
+            raise blocks.pop()
+
+    service = SimpleNamespace(client=lambda _: object(), refuse=refuse)
+    conversation = AgentConversation(Settings(), None, service, lambda: None)
+    sent = string(b"\x11" + string(b"a private key"))
+    request = bytearray(sent)
+    with pytest.raises(spi.WouldBlock):
+        conversation.answer(memoryview(request))
+    assert request == sent
+    assert conversation.answer(memoryview(request)) == string(FAILURE)
+    assert request == bytes(len(sent))

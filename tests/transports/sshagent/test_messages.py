@@ -2,6 +2,7 @@
 
 import base64
 import os
+import resource
 import socket
 
 import pytest
@@ -284,3 +285,15 @@ def test_keys_beyond_the_limit_are_left_out_and_that_is_recorded(make_daemon):
             ks.create_key(f"ssh/{number:03}", "Ed25519")
         assert list(agent.identities()) == [f"ssh/{number:03}" for number in range(256)]
         assert "first 256" in records(ks, allowed=False)[-1]["reason"]
+
+
+def test_no_signature_leaves_without_its_audit_record(make_daemon):
+    daemon = make_daemon(CONFIG).start()
+    with daemon.connect() as ks, Agent(daemon) as agent:
+        public_key = blob(ks.create_key("ssh/me", "Ed25519"))
+        assert agent.sign(public_key)
+        limits = resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE)
+        resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, (1, limits[1]))  # a full disk
+        assert agent.sign(public_key) is None
+        resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, limits)
+        assert eventually(lambda: agent.sign(public_key))

@@ -1,11 +1,17 @@
 """The Transit server itself: its settings, TLS, limits, and HTTP as clients really send it."""
 
 import contextlib
+import hashlib
 import http.client
 import ipaddress
+import itertools
 import json
+import random
+import re
 import resource
+import select
 import socket
+import sqlite3
 import ssl
 import time
 from datetime import UTC, datetime, timedelta
@@ -230,3 +236,56 @@ def test_health_says_when_requests_would_be_refused():
         assert (health.status, health.body["sealed"]) == (503, True)
         resource.prlimit(daemon.process.pid, resource.RLIMIT_FSIZE, limits)
         eventually(lambda: api.get("/v1/sys/health").status == 200)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_requests_are_told_apart_wherever_they_are_cut(transit, raw, seed):
+    dice, stream, sums = random.Random(seed), b"", []
+    for _ in range(30):
+        data = dice.randbytes(dice.choice([0, 2, 2, 2, 30_000]))
+        sums.append(hashlib.sha256(data).hexdigest())
+        body = json.dumps({"input": b64(data)}).encode() + b"\r\n" * dice.choice([0, 0, 3])
+        if dice.random() < 0.6:
+            stream += head(transit.token, f"Content-Length: {len(body)}") + body
+            continue
+        cut = dice.randrange(1, len(body))
+        stream += head(transit.token, "Transfer-Encoding: chunked")
+        stream += b"".join(b"%x\r\n%s\r\n" % (len(part), part) for part in (body[:cut], body[cut:]))
+        stream += dice.choice([b"0\r\n\r\n", b"0\r\nTrailer: x\r\n\r\n"])
+    line_ends = [match.start() + dice.randrange(3) for match in re.finditer(b"\r\n", stream)]
+    cuts = [0, *sorted(dice.sample(line_ends, 60)), len(stream)]
+    raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    for start, end in itertools.pairwise(cuts):
+        raw.sendall(stream[start:end])
+        time.sleep(0.001)
+    assert [answer(raw).data["sum"] for _ in sums] == sums
+
+
+def test_a_body_that_never_ends_gets_408_and_a_record():
+    with TransitDaemon("stall_seconds = 0.5").start() as daemon, connect(daemon) as slow:
+        slow.sendall(head(daemon.new_token(), "Transfer-Encoding: chunked"))
+        for _ in range(600):  # each chunk is in time, and the request is not
+            slow.sendall(b"1\r\n \r\n")
+            if select.select([slow], [], [], 0.05)[0]:
+                break
+        assert select.select([slow], [], [], 0)[0]
+        assert answer(slow).status == 408
+        with daemon.connect() as admin:
+            (record,) = eventually(lambda: list(admin.audit(allowed=False)))
+        assert record["identity"].startswith("app-")
+        assert "did not arrive" in record["reason"]
+
+
+def test_an_answer_during_a_drain_says_that_it_is_the_last():
+    with TransitDaemon().start() as daemon, Api(daemon.port, daemon.new_token()) as api:
+        store = sqlite3.connect(daemon.home / "store.db")
+        with connect(daemon) as idle, contextlib.closing(store):
+            assert api.post("random").status == 200
+            store.execute("BEGIN IMMEDIATE")  # so that the change is in flight until the drain
+            api.connection.request("POST", "/v1/transit/keys/k", None, {"X-Vault-Token": api.token})
+            daemon.process.terminate()
+            assert idle.recv(1) == b""
+            store.rollback()
+        with api.connection.getresponse() as response:
+            assert (response.status, response.getheader("Connection")) == (200, "close")
+        assert daemon.process.wait(60) == 0

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable
 
+from keystead import spi
 from keystead_transit._calls import Call, Data
 from keystead_transit._encoding import decode_input, encode
 from keystead_transit._errors import ApiError, printable, unsupported
@@ -11,6 +12,7 @@ from keystead_transit._key_types import HASHES
 from keystead_transit._router import endpoint
 
 _RANDOM_BYTES = 128 * 1024
+_RANDOM_BYTES_ON_LOOP = 4096
 _SOURCES = ("platform", "seal", "all")
 _FORMATS: dict[str, Callable[[bytes], str]] = {"hex": bytes.hex, "base64": encode}
 
@@ -72,6 +74,8 @@ def random(call: Call) -> Data:
         call.warnings.append(
             "no seal/entropy augmentation available, using platform entropy source"
         )
+    if count > _RANDOM_BYTES_ON_LOOP:
+        spi.leave_loop("computing")
     return {"random_bytes": _FORMATS[format](call.client.random(count))}
 
 
