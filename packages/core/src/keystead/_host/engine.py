@@ -157,7 +157,7 @@ class Engine:
         return [
             *signatures.routes(),
             *CipherHandlers(UsageCounter(sealed, cache, self.kms), enforcer).routes(),
-            *StreamHandlers(cache).routes(),
+            *StreamHandlers(cache, self._source).routes(),
             *LookupHandlers(sealed, cache, enforcer, names, descriptions).routes(),
             *KeyListHandlers(
                 sealed, cache, names, descriptions, self._source, self._slots

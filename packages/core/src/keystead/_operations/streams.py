@@ -10,6 +10,7 @@ from keystead._kernel.backends.registry import Entry
 from keystead._kernel.kms.record_cache import RecordCache
 from keystead._kernel.kms.references import KeyReference
 from keystead._kernel.mediator.callers import REACH, VERIFY_MAC
+from keystead._kernel.mediator.key_source import KeySource
 from keystead._kernel.mediator.routes import Route, on_context, on_key
 from keystead._kernel.mediator.session import Context, Session
 from keystead._model import limits
@@ -20,6 +21,7 @@ from keystead._model.errors import (
     InvalidState,
     LimitExceeded,
     NotFound,
+    Unavailable,
     quote,
 )
 from keystead._operations import checks, signatures
@@ -57,30 +59,32 @@ class StreamContext(Context):
     def __init__(
         self, key: KeyReference, right: str, scheme: SignatureScheme, expected: bytes
     ) -> None:
-        self._key = key
-        self._right = right
+        self.key = key
+        self.right = right
         self._scheme = scheme
         self._expected = expected
         self._parts: list[_Part] = []
         self._state = State.IDLE
+        self._outage: str | None = None
 
     @property
     def counted_as(self) -> str | None:
-        return self._key.counted_as
+        return self.key.counted_as
 
     def authorize(self, session: Session) -> None:
-        session.set_key(self._key)
+        session.set_key(self.key)
         try:
-            session.authorize(self._key, self._right)
+            session.authorize(self.key, self.right)
         except NotFound:
             self._end()  # its key's memory waits for this
             raise
 
-    def begin(self) -> None:
+    def begin(self, outage: str | None) -> None:
+        """`outage` is why the store could not confirm the key's versions, if it could not."""
         self._end()
-        key = self._key
+        key, self._outage = self.key, outage
         with self._ending_on_failure():
-            if self._right in ("sign", "mac"):
+            if self.right in ("sign", "mac"):
                 self._read(key.output_version())
             elif self._digests_once():
                 self._parts.append(_Part(accumulate(self._scheme, self._check_whole), None, None))
@@ -109,52 +113,57 @@ class StreamContext(Context):
                     with contextlib.suppress(InvalidSignature), part.running() as work:
                         part.work = _ENDED
                         return self._outcome(part, work.finalize())
-            if self._right in ("sign", "mac"):
+            if self.right in ("sign", "mac"):
                 raise InvalidState("its version was taken out of use meanwhile; reset the stream")
+            if self._outage:
+                raise Unavailable(
+                    "no version known when the stream began fits, and a newer one may exist; "
+                    f"reset the stream, and send the message again: {self._outage}"
+                )
             raise signatures.mismatch()
         finally:
             self._end()
 
     def release(self) -> None:
         self._end()
-        self._key.release()
+        self.key.release()
 
     def _digests_once(self) -> bool:
         """Whether several versions can share one digest, or one copy of the message."""
-        versions = self._key.accepted_versions()
-        if self._right == VERIFY_MAC:  # in a backend, each may hold a copy of its own
+        versions = self.key.accepted_versions()
+        if self.right == VERIFY_MAC:  # in a backend, each may hold a copy of its own
             return sum(each.external for each in versions) > limits.STREAMED_BACKEND_VERSIONS
-        return len(versions) > 1 and self._key.view.algorithm.family != "ml-dsa"
+        return len(versions) > 1 and self.key.view.algorithm.family != "ml-dsa"
 
     def _check_whole(self, data: bytes, scheme: SignatureScheme) -> None:
-        if self._right == VERIFY_MAC:
-            signatures.verify_tag(self._key, self._expected, data)
+        if self.right == VERIFY_MAC:
+            signatures.verify_tag(self.key, self._expected, data)
         else:
-            signatures.verify_with(self._key, self._expected, data, scheme)
+            signatures.verify_with(self.key, self._expected, data, scheme)
 
     def _read(self, version: Version) -> None:
-        entry = self._key.use(version, public=self._right == "verify")
+        entry = self.key.use(version, public=self.right == "verify")
         part = _Part(_ENDED, entry, version)
         self._parts.append(part)
         with part.running():
             part.work = self._start(entry.handle)
 
     def _start(self, handle: KeyHandle) -> Accumulator[Any]:
-        if self._right == "sign":
+        if self.right == "sign":
             return handle.sign_stream(self._scheme)
-        if self._right == "verify":
+        if self.right == "verify":
             return handle.verify_stream(self._expected, self._scheme)
         return handle.mac_stream()
 
     def _outcome(self, part: _Part, result: bytes | None) -> bytes:
-        if self._right == VERIFY_MAC and part.version is not None:
+        if self.right == VERIFY_MAC and part.version is not None:
             signatures.check_tag(result or b"", self._expected)
             return b""
         return result or b""
 
     def _is_in_use(self, version: Version | None) -> bool:
         """A rotation or a new provisioning lets a running stream finish; a revocation does not."""
-        view = self._key.view
+        view = self.key.view
         return version is None or view.origin != "stored" or view.accepts(view.version(version.uid))
 
     def _require_begun(self) -> None:
@@ -182,8 +191,9 @@ _ENDED: Accumulator[Any] = accumulate(SignatureScheme(), lambda *_: None)
 
 
 class StreamHandlers:
-    def __init__(self, cache: RecordCache) -> None:
+    def __init__(self, cache: RecordCache, source: KeySource) -> None:
         self._cache = cache
+        self._source = source
 
     def routes(self) -> list[Route]:
         return [
@@ -203,10 +213,7 @@ class StreamHandlers:
             )
         if right == "verify" and "mac" in algorithm.operations:
             right = VERIFY_MAC
-        if request.operation == "verify" and not key.pinned:
-            # A stream cannot be repeated, so it must begin with any other process's new version.
-            key.until = 0.0 if self._cache.drop_if_stale(key.view) else key.until
-        session.authorize(key, right)
+        outage = self._catch_up(session, key, right)
         if right in ("sign", "verify"):
             scheme = signatures.scheme_for(algorithm, request.hash, request.padding)
         elif request.hash is None and request.padding is None:
@@ -216,7 +223,7 @@ class StreamHandlers:
         expected = checks.small(request.signature or b"", "the signature")
         stream = StreamContext(key.copy(key.pinned), right, scheme, expected)
         try:
-            stream.begin()
+            stream.begin(outage)
         except BaseException:
             stream.release()
             raise
@@ -233,4 +240,21 @@ class StreamHandlers:
         return stream.finalize()
 
     def reset(self, session: Session, request: requests.ResetStream, stream: StreamContext) -> None:
-        stream.begin()
+        stream.begin(self._catch_up(session, stream.key, stream.right))
+
+    def _catch_up(self, session: Session, key: KeyReference, right: str) -> str | None:
+        """Authorize a stream's beginning. Returns why a newer version may have been missed.
+
+        A stream cannot be repeated, so a check must begin with any other process's new version.
+        """
+        view, outage = key.view, None
+        if right in ("verify", VERIFY_MAC) and not key.pinned:
+            if view.from_source:
+                self._source.view(view.key.name, fresh=True)
+            try:
+                self._cache.confirm(view)
+            except Error as error:
+                outage = str(error)
+            key.until = 0.0
+        session.authorize(key, right)
+        return outage

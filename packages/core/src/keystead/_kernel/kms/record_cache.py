@@ -131,20 +131,21 @@ class RecordCache:
     def drop_if_stale(self, view: KeyView) -> bool:
         """Whether the store has a newer record, whose notice may still be on its way."""
         try:
-            return self._drop_if_stale(view)
+            return self.confirm(view)
         except Error:
             return False
 
     def has_newer(self, view: KeyView) -> bool:
         """Whether a stored key has changed since this view. Raises if that cannot be told."""
         try:
-            self._drop_if_stale(view)
+            self.confirm(view)
         except Error:
             if self.key(view.resource) is view:
                 raise
         return self.key(view.resource) not in (view, None)
 
-    def _drop_if_stale(self, view: KeyView) -> bool:
+    def confirm(self, view: KeyView) -> bool:
+        """`drop_if_stale` that raises if the store cannot be asked."""
         if not self.watched or view.origin != "stored":
             return False
         if outage := self.outage:
