@@ -247,6 +247,6 @@ def test_a_flood_of_wrong_tokens_is_recorded_singly_at_first_and_then_counted(da
         for _ in range(1000):
             with pytest.raises(keystead.AccessDenied):
                 daemon.connect(token="wrong")
-        eventually(lambda: sum(record.get("count") or 1 for record in refusals()) == 1000)
-        assert not any(record.get("count") for record in refusals()[:200])
-        assert len(refusals()) < 1000
+        eventually(lambda: sum(record.get("repeats", 1) for record in refusals()) == 1000)
+        assert "repeats" not in refusals()[0]
+        assert len(refusals()) < 100

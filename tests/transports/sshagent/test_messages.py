@@ -4,6 +4,7 @@ import base64
 import os
 import resource
 import socket
+from datetime import UTC, datetime
 
 import pytest
 from cryptography.hazmat.primitives import hashes, serialization
@@ -189,6 +190,17 @@ def test_other_requests_fail_are_recorded_and_leave_the_connection_usable(host, 
     assert len(refused) == len(messages)
     assert "hunter2" not in str(refused) + host.log()
     assert agent.ask(b"\x0b")[:1] == b"\x0c"
+
+
+def test_failed_session_binds_are_counted(host, ks):
+    since = datetime.now(UTC)
+    for _ in range(10):
+        with Agent(host) as agent:
+            for _ in range(50):
+                assert agent.ask(b"\x1b" + string(b"session-bind@openssh.com")) == FAILURE
+    refused = records(ks, allowed=False, since=since)
+    binds = [each for each in refused if each["reason"] == refused[-1]["reason"]]
+    assert sum(each.get("repeats", 1) for each in binds) == 500 > 10 * len(binds)
 
 
 def test_requests_may_arrive_in_pieces_or_together(agent):

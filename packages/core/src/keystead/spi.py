@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from keystead._model.algorithms import ALGORITHMS, HASH_BYTES, Algorithm, find_algorithm
     from keystead._model.blocking import WouldBlock, leave_loop
     from keystead._model.durations import seconds
-    from keystead._model.errors import ERRORS, error_name, quote
+    from keystead._model.errors import ERRORS, RateLimited, error_name, quote
     from keystead._model.limits import REQUEST_BYTES
     from keystead._model.text import decode_text, read_passphrase
     from keystead._model.zeroization import take_secret, wipe
@@ -47,7 +47,7 @@ _MODULES = {
     "_model.algorithms": "ALGORITHMS HASH_BYTES Algorithm find_algorithm",
     "_model.blocking": "WouldBlock leave_loop",
     "_model.durations": "seconds",
-    "_model.errors": "ERRORS error_name quote",
+    "_model.errors": "ERRORS RateLimited error_name quote",
     "_model.limits": "REQUEST_BYTES",
     "_model.text": "decode_text read_passphrase",
     "_model.zeroization": "take_secret wipe",
@@ -90,6 +90,7 @@ __all__ = [
     "PluginContext",
     "Provider",
     "PublicKeyHandle",
+    "RateLimited",
     "Record",
     "Request",
     "Service",

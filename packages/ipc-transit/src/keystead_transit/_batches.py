@@ -77,6 +77,8 @@ def answer_each(
                 call.unaudited_error = call.unaudited_error or error
             result = {**(blank or {}), "error": error.message}
             statuses.append(error.status)
+        except spi.RateLimited:  # of the whole request
+            raise
         except _ITEM_ERRORS as error:
             result = {**(blank or {}), "error": str(error)}
             statuses.append(400)

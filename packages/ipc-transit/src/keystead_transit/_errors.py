@@ -1,6 +1,6 @@
 """Errors as OpenBao reports them. Clients match on its words, so even its typos are kept."""
 
-from keystead import AccessDenied, Error, StoreError, Unavailable
+from keystead import AccessDenied, Error, StoreError, Unavailable, spi
 
 
 class ApiError(Exception):
@@ -38,6 +38,8 @@ def translate(error: Error) -> ApiError:
     if isinstance(error, AccessDenied):
         # OpenBao gives no reason for a denial. The audit log has it.
         return ApiError("permission denied", 403)
+    if isinstance(error, spi.RateLimited):
+        return ApiError(str(error), 429)
     if isinstance(error, Unavailable | StoreError):
         return ApiError(str(error), 503)
     return ApiError(str(error), 500 if type(error) is Error else 400)

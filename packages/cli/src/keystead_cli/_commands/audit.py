@@ -19,10 +19,19 @@ Records = Iterable[dict[str, Any]]
 _HEADINGS = ("TIME", "OUTCOME", "IDENTITY", "ACTION", "RESOURCE", "SOURCE", "REASON")
 
 
+def _repeats(record: dict[str, Any]) -> str:
+    times = "once" if record["repeats"] == 1 else f"{record['repeats']} times"
+    varied = ", ".join(record.get("varied", ()))
+    text = f"{times} more, from {record.get('first')} to {record.get('last')}"
+    return f"{text}, differing in {varied}" if varied else text
+
+
 def _print_rows(records: Records, follow: bool) -> None:
     widths: list[int] = []  # they grow, as a log is too long to measure first
     for record in records:
         record = {**record, "outcome": "allowed" if record.get("allowed") else "denied"}
+        if "repeats" in record:
+            record["reason"] = f"{_repeats(record)}: {record.get('reason')}"
         cells = [cell(record.get(heading.lower())) for heading in _HEADINGS]
         first = not widths
         widths = widths or [0, 7, 10, 15, 16, 6, 0]

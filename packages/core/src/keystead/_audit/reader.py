@@ -19,6 +19,7 @@ SCAN_BYTES = 4 * limits.MIB  # for one page, however few records match
 _DAY_SECONDS = 86_400
 _LAST_SECOND = 253_402_300_799 - _DAY_SECONDS  # keeps years to four digits
 _PLACE = re.compile(r"(\d{1,4})-(\d{1,9})-(\d{1,8})-(\d{1,20})-(\d{1,18})", re.ASCII)
+_FIRST = re.compile(rb',"repeats":\d+,"first":"([^"]+)"')
 
 
 class _Place(NamedTuple):
@@ -49,17 +50,12 @@ def _moment(given: float | None, default: float) -> float:
     return default if given is None else min(max(given, 0), _LAST_SECOND)
 
 
-def _time_text(moment: float) -> bytes:
-    second, micros = divmod(round(moment * 1e6), 1_000_000)
-    return b"%b.%06dZ" % (records.second_text(second), micros)
-
-
 class _Filter:
     def __init__(self, request: ReadAudit) -> None:
         if max(len(request.identity or ""), len(request.key or "")) > limits.FILTER_CHARACTERS:
             raise InvalidArgument("no identity or key has so long a name; check the filter")
         since, until = _moment(request.since, 0), _moment(request.until, _LAST_SECOND)
-        self._since, self._until = _time_text(since), _time_text(until)
+        self._since, self._until = records.time_text(since), records.time_text(until)
         # A file may also hold the day before its own, if the clock was set back.
         self.days = range(day_of(since), day_of(until + _DAY_SECONDS) + 1)
         self._identity, self._allowed = request.identity, request.allowed
@@ -71,7 +67,7 @@ class _Filter:
             self._needles.append(b'"allowed":true' if self._allowed else b'"allowed":false')
 
     def select(self, time: bytes, line: bytes) -> dict[str, Any] | None:
-        if not self._since <= time <= self._until:
+        if time < self._since or (time > self._until and not self._began_in_time(line)):
             return None
         for needle in self._needles:
             if needle not in line:
@@ -83,6 +79,11 @@ class _Filter:
             and self._is_about_key(record.get("resource"))
         )
         return record if matches else None
+
+    def _began_in_time(self, line: bytes) -> bool:
+        """A counted record is written after the refusals that it stands for."""
+        counted = _FIRST.search(line)
+        return counted is not None and counted[1] <= self._until
 
     def _is_about_key(self, resource: object) -> bool:
         if self._key is None or self._key == resource:

@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 VERSION = 1
@@ -13,6 +13,7 @@ PRUNE = "prune_audit"
 OPENING = b'{"v":%d,"sequence":' % VERSION
 CLOSING = b',"link":"%b"}\n'
 DETAILS_BYTES = 4096
+EXAMPLE_CHARACTERS = 100
 
 _HEAD = re.compile(re.escape(OPENING) + rb'([1-9]\d{0,17}),"time":"([-\d:.TZ]{27})",')
 _TAIL = re.compile(rb',"link":"([0-9a-f]{32})"\}\n')
@@ -25,6 +26,16 @@ class Record(NamedTuple):
     body: bytes
     """The part of the line that its link covers."""
     link: bytes
+
+
+class Repeats(NamedTuple):
+    """What makes a record stand for several refusals."""
+
+    number: int
+    first: float
+    last: float
+    varied: Mapping[str, Sequence[object]]
+    """Some values of each field in which they differ."""
 
 
 def parse(line: bytes) -> Record | None:
@@ -70,6 +81,11 @@ def second_text(second: float) -> bytes:
     return b"%04d-%02d-%02dT%02d:%02d:%02d" % time.gmtime(second)[:6]
 
 
+def time_text(moment: float) -> bytes:
+    second, micros = divmod(round(moment * 1e6), 1_000_000)
+    return b"%b.%06dZ" % (second_text(second), micros)
+
+
 def text(value: str | None, limit: int) -> bytes:
     """Somebody's text as a JSON value in ASCII, cut to `limit` characters."""
     if value is None:
@@ -85,15 +101,31 @@ def outcome(
     count: int | None,
     details: Mapping[str, object] | None,
     store: Mapping[str, object] | None = None,
+    repeats: Repeats | None = None,
 ) -> bytes:
     part = b'"allowed":%b,"reason":%b' % (b"true" if allowed else b"false", text(reason, 500))
     if count is not None:
         part += b',"count":%d' % count
+    if repeats:
+        part += _repeats(repeats)
     if details:
         part += b',"details":' + _details(details)
     if store:
         part += b',"store":' + _details(store)
     return part
+
+
+def _repeats(repeats: Repeats) -> bytes:
+    first, last = time_text(repeats.first), time_text(repeats.last)
+    part = b',"repeats":%d,"first":"%b","last":"%b"' % (repeats.number, first, last)
+    varied = {name: [*map(_example, values)] for name, values in repeats.varied.items()}
+    return part + b',"varied":' + _details(varied) if varied else part
+
+
+def _example(value: object) -> object:
+    if isinstance(value, str) and len(value) > EXAMPLE_CHARACTERS:
+        return value[:EXAMPLE_CHARACTERS] + "..."
+    return value
 
 
 def _details(details: Mapping[str, object]) -> bytes:

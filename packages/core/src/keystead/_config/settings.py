@@ -165,17 +165,21 @@ class DeletionSettings:
 
 @lazy_attrs.frozen
 class LimitSettings:
-    """`[limits]` bounds what one caller may hold open.
+    """`[limits]` bounds what one caller may hold open, and how often it may call.
 
     Attributes:
         handles_per_client: The keys and streams that one connection may have open.
         clients_per_identity: The connections of one identity or UID, for each worker.
+        calls_per_second: The calls of one identity or UID, the admin included, over all of a
+            daemon's connections, transports and workers. One second's worth may come at once. 0
+            sets no limit.
         threads: How many calls of one kind may wait at once in each worker: for one external
             provider, for reads of the store, or for changes. One identity gets three quarters.
     """
 
     handles_per_client: int = _bounded(65_536, 1)
     clients_per_identity: int = _bounded(512, 1)
+    calls_per_second: int = _bounded(0, 0, 1_000_000)
     threads: int = _bounded(32, 2, 1024)
 
 

@@ -26,11 +26,13 @@ from keystead._kernel.kms.record_cache import RecordCache
 from keystead._kernel.kms.service import KeyService
 from keystead._kernel.kms.usage import UsageCounter
 from keystead._kernel.locks import outside
-from keystead._kernel.mediator.authentication import Authenticator, FailedLogins
+from keystead._kernel.mediator.authentication import Authenticator
 from keystead._kernel.mediator.dispatch import Dispatcher
 from keystead._kernel.mediator.enforcer import Enforcer
 from keystead._kernel.mediator.health import Health
 from keystead._kernel.mediator.names import NameResolver
+from keystead._kernel.mediator.rate_limit import RateLimit
+from keystead._kernel.mediator.refusals import Refusals
 from keystead._kernel.mediator.routes import Route
 from keystead._kernel.mediator.service import Mediator
 from keystead._kernel.mediator.session import Session
@@ -67,6 +69,7 @@ class Engine:
         watch: bool,
         unseal: Callable[[], bytearray],
         passphrase: Callable[[], str],
+        rate_limit: RateLimit | None,
     ) -> None:
         """Takes over the open store, the root key and the providers. Serves after `start`.
 
@@ -104,7 +107,7 @@ class Engine:
         self._data = DataManager(config.limits)
         self._enforcer = enforcer = Enforcer(config.general.admin_uids, source)
         self._health = health = Health(sealed, history, cache, audit)
-        self._failed_logins = FailedLogins(audit)
+        self._refusals = refusals = Refusals(audit)
         authenticator = Authenticator(cache, enforcer, source, embedded=embedded)
         self._slots = SlotService(source, kms, router, sealed, self.eraser, cache)
         self._status = StatusHandlers(
@@ -122,6 +125,8 @@ class Engine:
             cache=cache,
             health=health,
             audit=audit,
+            refusals=refusals,
+            rate_limit=rate_limit,
         )
         if not embedded:
             dispatcher.load_routes()
@@ -139,9 +144,8 @@ class Engine:
             dispatcher,
             new_session,
             authenticator=authenticator,
-            failed_logins=self._failed_logins,
+            refusals=refusals,
             health=health,
-            audit=audit,
             telemetry=self._telemetry,
         )
 
@@ -183,6 +187,7 @@ class Engine:
             kms=self.kms,
             enforcer=self._enforcer,
             health=self._health,
+            refusals=self._refusals,
             slots=self._slots,
             names=names,
             descriptions=descriptions,
@@ -209,7 +214,7 @@ class Engine:
     def _every_second(self) -> None:
         self._telemetry.look_for_sdk()
         self.audit.maintain()
-        self._failed_logins.tick()
+        self._refusals.tick()
         if not (self._cache.watched or self._embedded):  # SQLite can be restored online
             self.history.check()
 
@@ -247,8 +252,7 @@ class Engine:
         self._tasks.stop()
         for client in self._data.clients():  # while the providers can still destroy their keys
             self._data.delete_client(client)
-        with contextlib.suppress(Error):
-            self._failed_logins.tick()
+        self._refusals.close()
         self._router.close()
         self.audit.close()
         self.sealed.close()

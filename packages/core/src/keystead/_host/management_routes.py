@@ -18,6 +18,7 @@ from keystead._kernel.kms.service import KeyService
 from keystead._kernel.mediator.enforcer import Enforcer
 from keystead._kernel.mediator.health import Health
 from keystead._kernel.mediator.names import NameResolver
+from keystead._kernel.mediator.refusals import Refusals
 from keystead._kernel.mediator.routes import Route
 from keystead._operations.audit_log import AuditHandlers
 from keystead._operations.creation import CreationHandlers
@@ -50,6 +51,7 @@ def routes(
     kms: KeyService,
     enforcer: Enforcer,
     health: Health,
+    refusals: Refusals,
     slots: Slots,
     names: NameResolver,
     descriptions: Descriptions,
@@ -71,7 +73,7 @@ def routes(
             config, sealed, router, intents, eraser, cache, history.store_id, passphrase
         ).routes(),
         *ProviderHandlers(router, sealed, cache).routes(),
-        *AuditHandlers(sealed, folder).routes(),
+        *AuditHandlers(sealed, folder, refusals).routes(),
         # Features
         *DomainHandlers(kms, router, enforcer, names, factory, descriptions).routes(),
         *BackupHandlers(

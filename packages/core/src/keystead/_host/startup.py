@@ -16,6 +16,7 @@ from keystead._contracts.provider import Provider
 from keystead._contracts.store import Store
 from keystead._host import seal_access
 from keystead._host.engine import Engine
+from keystead._kernel.mediator.rate_limit import RateLimit
 from keystead._model.errors import AlreadyExists, StoreBusy, StoreError, quote
 from keystead._model.zeroization import wipe
 from keystead._storage.root_key import RootKey
@@ -126,8 +127,9 @@ def new_engine(
     *,
     embedded: bool,
     run: str | None = None,
+    rate_limit: RateLimit | None = None,
 ) -> Engine:
-    """`run` is given to the workers of one daemon."""
+    """`run` and `rate_limit` are given to the workers of one daemon."""
     return Engine(
         config,
         store,
@@ -138,6 +140,7 @@ def new_engine(
         watch=store.shared or run is not None,
         unseal=lambda: seal_access.unseal(config, store, providers, passphrase),
         passphrase=lambda: seal_access.find_passphrase(config, passphrase),
+        rate_limit=rate_limit or RateLimit.of(config.limits, shared=False),
     )
 
 

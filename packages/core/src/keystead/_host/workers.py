@@ -18,6 +18,7 @@ from keystead._contracts.transport import Transport
 from keystead._host import process, serve_loop, startup
 from keystead._host.engine import Engine
 from keystead._host.heartbeat import Heartbeat, is_stopped
+from keystead._kernel.mediator.rate_limit import RateLimit
 from keystead._model.errors import Error, Unavailable
 from keystead._model.reports import ProviderStatus, Status
 from keystead._storage.root_key import RootKey
@@ -82,6 +83,7 @@ class Supervisor:
         self._transports = transports
         self._statuses = _StatusTable(workers)
         self._run = os.urandom(16).hex()
+        self._rate_limit = RateLimit.of(config.limits, shared=True)
         self._numbers: dict[int, int] = {}  # by process
         self._heartbeats: dict[int, Heartbeat] = {}  # likewise, until it is killed
         self._due = dict.fromkeys(range(workers), 0.0)
@@ -150,7 +152,14 @@ class Supervisor:
         store, providers = startup.create_store(config), startup.create_providers(config)
         store.open(watch=True)
         engine = startup.new_engine(
-            config, store, root, providers, self._passphrase, embedded=False, run=self._run
+            config,
+            store,
+            root,
+            providers,
+            self._passphrase,
+            embedded=False,
+            run=self._run,
+            rate_limit=self._rate_limit,
         )
         with contextlib.ExitStack() as stopping, contextlib.closing(engine):
             if self._policy is not config:

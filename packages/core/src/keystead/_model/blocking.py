@@ -27,9 +27,20 @@ class WouldBlock(BaseException):
         self.caller: str | None = None
 
 
+class Toll:
+    """One request of a connection meets the rate limit once, whatever calls and tries it takes."""
+
+    __slots__ = ("admitted",)
+
+    def __init__(self, admitted: bool | None = None) -> None:
+        self.admitted = admitted
+
+
 class _Thread(threading.local):
     records: list[Any] | None = None
     """On the loop alone: the audit records that it writes before its answers leave."""
+    toll: Toll | None = None
+    """Of the connection's request that this thread is answering, if it is answering one."""
 
 
 this_thread = _Thread()

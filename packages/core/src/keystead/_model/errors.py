@@ -77,13 +77,20 @@ ERRORS: dict[str, type[Error]] = {"Error": Error} | {c.__name__: c for c in Erro
 """The error classes, by the names under which they cross a wire."""
 
 
-# These come after `ERRORS`, so that they cross a wire as `StoreError`.
+# These come after `ERRORS`, so that they cross a wire as their base classes.
 class StoreBusy(StoreError):
     """Another process owns the store."""
 
 
 class PassphraseNeeded(StoreError):
     """The store is sealed by a passphrase, and none was given."""
+
+
+class RateLimited(LimitExceeded):
+    """An identity is over `[limits] calls_per_second`, and the request did nothing.
+
+    It lets a transport answer with a status of its own. Over the socket it is a `LimitExceeded`.
+    """
 
 
 def error_name(error: Error) -> str:

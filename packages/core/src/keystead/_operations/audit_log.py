@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from keystead._kernel.mediator.refusals import Refusals
 from keystead._kernel.mediator.routes import Route, for_admin
 from keystead._kernel.mediator.session import Session
 from keystead._model.reports import AuditReport
@@ -10,7 +11,8 @@ from keystead._storage.sealed_store import SealedStore
 
 
 class AuditHandlers:
-    def __init__(self, sealed: SealedStore, audit_folder: Path) -> None:
+    def __init__(self, sealed: SealedStore, audit_folder: Path, refusals: Refusals) -> None:
+        self._refusals = refusals
         self._sealed = sealed
         self._audit_folder = audit_folder
 
@@ -23,6 +25,8 @@ class AuditHandlers:
     def read_audit(self, session: Session, request: requests.ReadAudit) -> requests.AuditPage:
         from keystead._audit.reader import read_page
 
+        if request.cursor is None:
+            self._refusals.flush()
         page = read_page(self._audit_folder, request)
         if request.cursor and request.cursor == session.client.audit_cursor:
             session.skip_audit_record()  # or a follower would be shown its own polls, for ever

@@ -66,6 +66,7 @@ class StreamContext(Context):
         self._parts: list[_Part] = []
         self._state = State.IDLE
         self._outage: str | None = None
+        self.prepaid = False
 
     @property
     def counted_as(self) -> str | None:
@@ -104,6 +105,8 @@ class StreamContext(Context):
                 with part.running() as work:
                     work.update(checks.message(data))
         self._state = State.ACTIVE
+        # A client cuts a long `update` into such parts, and could not tell how many were taken.
+        self.prepaid = len(data) >= limits.MIB
 
     def finalize(self) -> bytes:
         self._require_begun()
@@ -180,6 +183,7 @@ class StreamContext(Context):
 
     def _end(self) -> None:
         parts, self._parts, self._state = self._parts, [], State.IDLE
+        self.prepaid = False
         for part in parts:
             with contextlib.suppress(Exception):  # the entry must be let go whatever a plugin does
                 part.work.abort()

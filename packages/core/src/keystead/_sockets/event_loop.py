@@ -82,7 +82,7 @@ class EventLoop:
             self._stopped = True
 
     def _run(self) -> None:
-        this_thread.records = self.shared.records
+        this_thread.records, this_thread.toll = self.shared.records, self.shared.toll
         while not self._stopped:
             try:
                 self._serve()

@@ -9,7 +9,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from keystead._model.blocking import COMPUTING, WouldBlock
+from keystead._model.blocking import COMPUTING, Toll, WouldBlock, this_thread
 from keystead._model.errors import Error
 from keystead._model.zeroization import wipe
 from keystead._sockets.buffers import SMALL_BYTES, Buffers
@@ -34,6 +34,7 @@ class Shared:
         self.buffers = Buffers()
         self.now = self.poll_seconds = 0.0
         self.records: list[Any] = []
+        self.toll = Toll()
         self.answered: deque[Link] = deque()
         """Their answers of this turn leave once `records` are written."""
         self.unfinished: dict[Link, None] = {}
@@ -169,13 +170,15 @@ class Link:
                     break
                 request, data, turns = data[:size], data[size:], turns - 1
                 self._since, mark = shared.now, len(records)
+                shared.toll.admitted = None
                 try:
                     reply = conversation.answer(request)
                 except WouldBlock as block:
                     # A use whose result is thrown away was none. A failure stays on record.
                     records[mark:] = [each for each in records[mark:] if each[-1]]
                     self._caller = block.caller or self._caller
-                    self._answer_in_pool(block.lane, memoryview(bytearray(request)))
+                    copy = memoryview(bytearray(request))
+                    self._answer_in_pool(block.lane, copy, shared.toll.admitted)
                     wipe(request)
                     continue
                 if len(records) > mark:
@@ -203,8 +206,14 @@ class Link:
         wipe(data)
         return data[:0]
 
-    def _answer_in_pool(self, lane: str, request: memoryview) -> None:
-        answer = functools.partial(self._conversation.answer, request)
+    def _answer_in_pool(self, lane: str, request: memoryview, admitted: bool | None = None) -> None:
+        def answer() -> Reply:
+            this_thread.toll = Toll(admitted)
+            try:
+                return self._conversation.answer(request)
+            finally:
+                this_thread.toll = None
+
         self._submit(lane, len(request), answer, functools.partial(self._answered, request))
 
     def _submit(

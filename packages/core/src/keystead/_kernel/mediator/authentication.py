@@ -4,10 +4,8 @@ import hashlib
 import hmac
 import math
 import secrets
-import threading
 import time
 
-from keystead._audit.writer import NO_RESOURCE, AuditLog, caller_fields
 from keystead._contracts.transport import Credentials
 from keystead._kernel.kms.record_cache import RecordCache
 from keystead._kernel.mediator.callers import Caller
@@ -16,10 +14,6 @@ from keystead._kernel.mediator.key_source import KeySource
 from keystead._model.errors import AccessDenied, quote
 from keystead._model.names import ADMIN
 from keystead._storage.records import BY_TOKEN, BY_UID, Identity
-
-UNKNOWN = "unknown"
-BURST = 200
-_PEERS = 4096
 
 
 def new_token() -> str:
@@ -74,42 +68,3 @@ class Authenticator:
             f"UID {uid} has no identity and no slot; set KEYSTEAD_TOKEN, or ask the admin to run "
             f"`keystead identity create NAME --uid {uid}`"
         )
-
-
-class FailedLogins:
-    """Records failures to authenticate: singly up to a burst, then as a count each second.
-
-    Anyone may connect, and must not be able to fill the audit log's disk for the others.
-    """
-
-    def __init__(self, audit: AuditLog) -> None:
-        self._audit = audit
-        self._lock = threading.Lock()
-        self._spent: dict[str, int] = {}
-        self._held_back: dict[str, int] = {}
-
-    def record(self, credentials: Credentials, action: str, reason: str) -> None:
-        with self._lock:
-            known = credentials.peer in self._spent or len(self._spent) < _PEERS
-            peer = credentials.peer if known else "other peers"
-            if self._spent.get(peer, 0) >= BURST:
-                self._held_back[peer] = self._held_back.get(peer, 0) + 1
-                return
-            self._spent[peer] = self._spent.get(peer, 0) + 1
-        caller = caller_fields(UNKNOWN, credentials.source)
-        self._audit.write(caller, action, NO_RESOURCE, allowed=False, reason=reason)
-
-    def tick(self) -> None:
-        """Once a second: let each peer have one more record, and write the counts of the rest."""
-        with self._lock:
-            held_back, self._held_back = self._held_back, {}
-            self._spent = {peer: spent - 1 for peer, spent in self._spent.items() if spent > 1}
-        for peer, count in held_back.items():
-            self._audit.write(
-                caller_fields(UNKNOWN, peer),
-                "authenticate",
-                NO_RESOURCE,
-                allowed=False,
-                reason="further failures to authenticate",
-                count=count,
-            )

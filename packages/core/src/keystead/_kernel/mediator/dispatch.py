@@ -20,16 +20,22 @@ from keystead._kernel.mediator.authentication import Authenticator
 from keystead._kernel.mediator.enforcer import Enforcer
 from keystead._kernel.mediator.health import Health
 from keystead._kernel.mediator.key_source import KeyReplaced, KeySource
+from keystead._kernel.mediator.rate_limit import RateLimit, is_free
+from keystead._kernel.mediator.refusals import Refusals
 from keystead._kernel.mediator.routes import Gate, Route
 from keystead._kernel.mediator.session import Session
 from keystead._model.blocking import CHANGES, READS, WouldBlock, provider_lane, this_thread
 from keystead._model.errors import (
     AccessDenied,
+    AlreadyExists,
     DecryptionFailed,
     Error,
+    InvalidArgument,
     InvalidSignature,
     InvalidState,
+    LimitExceeded,
     NotFound,
+    RateLimited,
     Unavailable,
     Unsupported,
     quote,
@@ -48,6 +54,12 @@ _KEY = Gate.KEY
 _MISMATCHES = (DecryptionFailed, InvalidSignature, NotFound)
 _IF_STORED_KEY_IS_STALE = (*_MISMATCHES, AccessDenied, InvalidState)
 _IF_SOURCE_KEY_IS_STALE = (*_MISMATCHES, Unavailable)
+_DENIALS = (AccessDenied, RateLimited)
+_REFUSALS = (
+    *(AccessDenied, AlreadyExists, InvalidArgument, InvalidState),
+    *(LimitExceeded, NotFound, Unsupported),
+)
+"""After any other error the key may have been used, so each has a record of its own."""
 _TRIES = 4
 
 
@@ -66,6 +78,8 @@ class Dispatcher:
         cache: RecordCache,
         health: Health,
         audit: AuditLog,
+        refusals: Refusals,
+        rate_limit: RateLimit | None,
     ) -> None:
         """`more_routes` is called by `load_routes`, or for the first request not in `routes`."""
         self._routes = _by_request(routes)
@@ -77,6 +91,8 @@ class Dispatcher:
         self._cache = cache
         self._health = health
         self._write_allowed = audit.write_allowed
+        self._refusals = refusals
+        self._rate_limit = rate_limit
 
     def load_routes(self) -> dict[type, Route]:
         with self._loading:
@@ -97,7 +113,7 @@ class Dispatcher:
                 route = self.load_routes().get(type(request))
             while True:
                 try:
-                    reply: R = self._attempt(session, route, request)
+                    reply: R = self._attempt(session, route, request, tries)
                     break
                 except Error as error:
                     tries -= 1
@@ -129,12 +145,15 @@ class Dispatcher:
     def revision(self) -> int:
         return self._cache.epoch
 
-    def _attempt(self, session: Session, route: Route | None, request: Any) -> Any:
+    def _attempt(self, session: Session, route: Route | None, request: Any, tries: int) -> Any:
         now = _monotonic()
         if now >= session.until or session.epoch != self._cache.epoch:
             self._authenticate(session, request)
         if route is None:
             raise Unsupported("this Keystead does not know the request; upgrade it")
+        if self._rate_limit and tries == _TRIES and not is_free(session.client, route, request):
+            _name_key(session, request)
+            self._rate_limit.charge(session.caller.name)
         if not route.quick and this_thread.records is not None:
             raise WouldBlock(_lane(session, request))
         if route.gate is _KEY:
@@ -156,9 +175,7 @@ class Dispatcher:
 
     def _authenticate(self, session: Session, request: Any) -> None:
         epoch = self._cache.epoch  # read first, so that a change during the check brings another
-        key = session.client.children.get(getattr(request, "handle", 0))
-        if isinstance(key, KeyReference):  # so that the record of a refusal names the key
-            session.resource = key.view.audit
+        _name_key(session, request)
         self._health.require_open()
         session.authenticated(self._authenticator.identify(session.credentials), epoch)
 
@@ -199,10 +216,19 @@ class Dispatcher:
         tag = None
         if session.audited and session.history_tag:
             tag = session.history_tag | {"failed": not is_in_doubt(error)}
-        allowed = not isinstance(error, AccessDenied)
-        session.write_audit(
-            request, allowed=allowed, reason=str(error), count=_count(request), store=tag
-        )
+        allowed, count = not isinstance(error, _DENIALS), _count(request)
+        if isinstance(error, _REFUSALS) and not session.audited:
+            self._refusals.record(
+                session.caller.name,
+                session.credentials,
+                request.action,
+                str(error),
+                session.resource,
+                items=count,
+                allowed=allowed,
+            )
+        else:
+            session.write_audit(request, allowed=allowed, reason=str(error), count=count, store=tag)
         if key:
             kind = key.view.origin if key.view.from_source else "key"
             name = f"{kind} {quote(key.name)}" if key.name else "the ephemeral key"
@@ -216,6 +242,13 @@ def _by_request(routes: Iterable[Route]) -> dict[type, Route]:
         if table.setdefault(route.request, route) is not route:
             raise ValueError(f"{route.request.__name__} has two routes")
     return table
+
+
+def _name_key(session: Session, request: Request[Any]) -> None:
+    """So that the record of an early refusal names the key."""
+    key = session.client.children.get(getattr(request, "handle", 0))
+    if isinstance(key, KeyReference):
+        session.resource = key.view.audit
 
 
 def _lane(session: Session, request: Request[Any]) -> str:

@@ -4,16 +4,16 @@ import contextlib
 from collections.abc import Callable
 from typing import TypeVar
 
-from keystead._audit.writer import NO_RESOURCE, AuditLog, caller_fields
 from keystead._client.client import Client
 from keystead._contracts.transport import Channel, Credentials
-from keystead._kernel.mediator.authentication import Authenticator, FailedLogins
+from keystead._kernel.mediator.authentication import Authenticator
 from keystead._kernel.mediator.callers import Caller
 from keystead._kernel.mediator.dispatch import Dispatcher
 from keystead._kernel.mediator.health import Health
+from keystead._kernel.mediator.refusals import UNKNOWN, Refusals
 from keystead._kernel.mediator.session import Session
 from keystead._model.blocking import leave_loop
-from keystead._model.errors import AccessDenied, Error, Unavailable
+from keystead._model.errors import Error, Unavailable
 from keystead._model.telemetry import Telemetry
 from keystead._requests.base import Request
 
@@ -27,26 +27,27 @@ class Mediator:
         new_session: Callable[[Credentials, Caller], Session],
         *,
         authenticator: Authenticator,
-        failed_logins: FailedLogins,
+        refusals: Refusals,
         health: Health,
-        audit: AuditLog,
         telemetry: Telemetry,
     ) -> None:
         self._dispatcher = dispatcher
         self._new_session = new_session
         self._authenticator = authenticator
-        self._failed_logins = failed_logins
+        self._refusals = refusals
         self._health = health
-        self._audit = audit
         self._telemetry = telemetry
 
     def session(self, credentials: Credentials) -> Channel:
         self._health.require_open()
+        name = UNKNOWN
         try:
-            session = self._new_session(credentials, self._authenticator.identify(credentials))
+            caller = self._authenticator.identify(credentials)
+            name = caller.name
+            session = self._new_session(credentials, caller)
         except Error as error:
             with contextlib.suppress(Unavailable):
-                self._failed_logins.record(credentials, "authenticate", str(error))
+                self._refusals.record(name, credentials, "authenticate", str(error))
             raise
         return _SessionChannel(session, self._dispatcher, self._telemetry)
 
@@ -54,14 +55,11 @@ class Mediator:
         return Client(lambda: self.session(credentials))
 
     def refuse(self, credentials: Credentials, action: str, reason: str) -> None:
+        name = UNKNOWN
+        with contextlib.suppress(Error):
+            name = self._authenticator.identify(credentials).name
         with contextlib.suppress(Error):  # the request is refused either way
-            try:
-                name = self._authenticator.identify(credentials).name
-            except (AccessDenied, Unavailable):
-                self._failed_logins.record(credentials, action, reason)
-            else:
-                caller = caller_fields(name, credentials.source)
-                self._audit.write(caller, action, NO_RESOURCE, allowed=False, reason=reason)
+            self._refusals.record(name, credentials, action, reason)
 
     def not_ready(self) -> str | None:
         return self._health.problem()

@@ -215,6 +215,8 @@ class Context(Node):
 
     __slots__ = ()
     is_context = True
+    prepaid = True
+    """Whether its next request is exempt from the rate limit, so that it is not cut off."""
 
     def authorize(self, session: Session) -> None:
         """Called before each of them: raise unless the caller still has the right."""
