@@ -20,7 +20,7 @@ _MOST_TICKS = 9
 
 def _text(x, y, words, anchor="start", colour=INK, style=""):
     position = f'x="{x:.0f}" y="{y}" text-anchor="{anchor}"'
-    return f'<text {position} fill="{colour}" {style}>{escape(words)}</text>'
+    return f'<text {position} fill="{colour}" {style}>{escape(words.replace("`", ""))}</text>'
 
 
 def _line(x, top, bottom, colour, width=1):

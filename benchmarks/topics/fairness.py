@@ -1,7 +1,7 @@
 """One caller repeats something costly on a new daemon, and the rows are the other callers' waits.
 Four of them each ask for an HMAC every 10 ms, and a wait counts from when its call was due. Four
 more call the epoll echo meanwhile, so the floor is what the busy machine itself adds. Audit records
-are counted after the daemon has stopped; a call is accounted for by a record or a record's count.
+are counted after the daemon has stopped; a call is accounted for by a record or its `repeats`.
 """
 
 import time
@@ -55,7 +55,7 @@ def _records(effort, floor, what, prepare, config):
         daemon.stop()
         with keystead.open(daemon.home) as ks:
             records = list(ks.audit(allowed=False))
-    missing = abs(count - sum(record.get("count", 1) for record in records))
+    missing = abs(count - sum(record.get("repeats", 1) for record in records))
     return [
         amount(f"{what}: audit records of {count:,} calls", len(records), "count", under=500),
         amount(f"{what}: calls not accounted for", missing, "count", under=1),
