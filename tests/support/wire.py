@@ -7,24 +7,36 @@ import msgspec
 
 
 class Wire:
-    def __init__(self, address, *, token=None, greet=True):
+    def __init__(self, address, *, token=None, greet=True, concurrent=False):
         self.socket = socket.socket(socket.AF_UNIX)
         self.socket.settimeout(30)
         self.socket.connect(address)
+        self.numbered = False
+        self.answered = None
+        """The call's number in the last frame received."""
         if greet:
-            self.send({"protocol": 1, "token": token})
+            self.send(
+                {"protocol": 1, "token": token} | ({"concurrent": True} if concurrent else {})
+            )
             self.greeting = self.receive()
+            self.numbered = concurrent
 
-    def send_bytes(self, payload):
-        self.socket.sendall(struct.pack(">I", len(payload)) + payload)
+    def frame(self, payload, number=1):
+        header = struct.pack(">II", len(payload), number)
+        return header[: 8 if self.numbered else 4] + payload
 
-    def send(self, message):
-        self.send_bytes(msgspec.msgpack.encode(message))
+    def send_bytes(self, payload, number=1):
+        self.socket.sendall(self.frame(payload, number))
+
+    def send(self, message, number=1):
+        self.send_bytes(msgspec.msgpack.encode(message), number)
 
     def receive(self):
         """None once the daemon has hung up."""
-        header = self._read(4)
-        return msgspec.msgpack.decode(self._read(*struct.unpack(">I", header))) if header else None
+        if not (header := self._read(8 if self.numbered else 4)):
+            return None
+        self.answered = int.from_bytes(header[4:])
+        return msgspec.msgpack.decode(self._read(int.from_bytes(header[:4])))
 
     def ask(self, action, **fields):
         self.send([action, fields])

@@ -173,7 +173,7 @@ class LimitSettings:
         calls_per_second: The calls of one identity or UID, the admin included, over all of a
             daemon's connections, transports and workers. One second's worth may come at once. 0
             sets no limit.
-        threads: How many calls of one kind may wait at once in each worker: for one external
+        threads: How many calls of one kind may wait at once in each worker: for one
             provider, for reads of the store, or for changes. One identity gets three quarters.
     """
 

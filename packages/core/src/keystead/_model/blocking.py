@@ -7,7 +7,7 @@ the loop then starts the request again in a thread. So nothing may be changed be
 import threading
 from typing import Any
 
-# A lane is a part of the pool with threads of its own. Each external provider has one as well.
+# A lane is a part of the pool with threads of its own. Each provider has one as well.
 READS = "reads"
 CHANGES = "changes"
 COMPUTING = "computing"

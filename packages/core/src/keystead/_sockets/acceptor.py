@@ -28,7 +28,7 @@ def _shut(connection: Connection, how: int) -> None:
         socket.socket.shutdown(connection.socket, how)  # beneath TLS, which is not thread-safe
 
 
-class Acceptor(Transport):
+class _Acceptor(Transport):
     """What `LoopTransport` and `SocketTransport` have in common."""
 
     def __init__(self, kind: str, max_connections: int) -> None:

@@ -5,14 +5,14 @@ import threading
 from abc import abstractmethod
 
 from keystead._contracts.transport import _Service
-from keystead._sockets.acceptor import Acceptor
+from keystead._sockets.acceptor import _Acceptor
 from keystead._sockets.connection import Connection
 from keystead._sockets.conversation import Conversation
 from keystead._sockets.event_loop import EventLoop
 from keystead._sockets.link import Link
 
 
-class LoopTransport(Acceptor):
+class LoopTransport(_Acceptor):
     """A transport on the worker's event loop. A subclass implements `bind` and `converse`.
 
     Connection limits, timeouts, draining, socket activation and balancing among workers come with
@@ -49,7 +49,7 @@ class LoopTransport(Acceptor):
         self._loop.post(Link, self._loop.shared, connection, conversation, forget)
 
 
-class SocketTransport(Acceptor):
+class SocketTransport(_Acceptor):
     """A transport that gives each connection a thread. A subclass implements `bind` and `serve`.
 
     Connection limits, draining, socket activation and balancing among workers come with it. It is

@@ -7,6 +7,7 @@ import threading
 import time
 from collections.abc import Iterator, Mapping
 
+from keystead._config.config import DEFAULT_PROVIDER
 from keystead._config.settings import KeyMemorySettings
 from keystead._contracts.provider import BackendDown, Provider
 from keystead._kernel.backends.binding import Binder, Homes, WrongBackend, software_home
@@ -15,7 +16,7 @@ from keystead._kernel.backends.key_memory import KeyMemory
 from keystead._kernel.backends.registry import Registry
 from keystead._kernel.locks import outside
 from keystead._model.algorithms import Algorithm
-from keystead._model.blocking import READS, leave_loop, provider_lane
+from keystead._model.blocking import COMPUTING, leave_loop, provider_lane
 from keystead._model.errors import (
     ConfigError,
     DecryptionFailed,
@@ -50,8 +51,11 @@ class Backend:
         self.name = name
         self.type = type
         self.provider = outside(provider)
-        lane = provider_lane(name) if provider.external else None
-        self.registry = Registry(settings, ephemeral, self.failed, lane)
+        # Of any other provider than the default it is not known whether it computes or waits.
+        lane = COMPUTING if type in (DEFAULT_PROVIDER, "") else provider_lane(name)
+        self.registry = Registry(
+            settings, ephemeral, self.failed, lane=lane, external=provider.external
+        )
         self.homes: Homes = () if provider.external else (software_home(type),)
         self.algorithms: dict[str, Algorithm] = {}
         self.state = "pending"
@@ -121,7 +125,7 @@ class Backend:
 
     def connect(self, *, wait: bool, accept_any: bool = False) -> None:
         """One attempt, if one is due."""
-        leave_loop(self.registry.lane or READS)
+        leave_loop(self.registry.lane)
         self.wanted = True
         if not self._connecting.acquire(blocking=wait):
             return

@@ -70,8 +70,8 @@ class Entry:
             self.state = State.EMPTY
             memory.free(self._cell)
             raise
-        quick = getattr(self.handle, "quick", False) is True
-        self.lane = self.registry.lane or (None if quick else COMPUTING)
+        quick = getattr(self.handle, "quick", False) is True and not self.registry.external
+        self.lane = None if quick else self.registry.lane
         self.state = _FULL
 
     @property
@@ -133,10 +133,13 @@ class Registry:
         settings: KeyMemorySettings,
         ephemeral: KeyMemory,
         failed: Callable[[Error], None],
-        lane: str | None = None,
+        *,
+        lane: str = COMPUTING,
+        external: bool = False,
     ) -> None:
-        """`lane` is an external provider's own, in the pool."""
+        """`lane` is where the provider's calls run in the pool."""
         self.lane = lane
+        self.external = external
         self.failed = failed
         self._settings = settings
         self._ephemeral = ephemeral
