@@ -5,8 +5,8 @@ import re
 from pathlib import Path
 
 from keystead._client.client import Client
-from keystead._config import config as configuration
-from keystead._config.places import SOCKET_NAME, ConfigPath, find_places
+from keystead._config import toml_file
+from keystead._config.places import DEFAULT_TRANSPORT_TYPE, SOCKET_NAME, ConfigPath, find_places
 from keystead._config.plugins import find_plugin
 from keystead._model.errors import ConfigError, InvalidArgument, quote
 
@@ -26,16 +26,11 @@ def caller_token(token: str | None) -> str | None:
 def configured_address(config: ConfigPath) -> Path:
     places = find_places(config)
     if os.access(places.config, os.R_OK) or places.config_was_named:  # other users may not read it
-        tables = configuration.parse(places).table("transports")
-        kind = configuration.DEFAULT_TRANSPORT_TYPE
-        for found in configuration.plugin_tables(
-            tables, configuration.DEFAULT_TRANSPORT, kind
-        ).values():
-            if found.type == kind:
-                path = found.table.values.get("path")
-                if isinstance(path, str):
-                    return places.config.parent / os.path.expanduser(path.strip())
-                break
+        tables = toml_file.parse(places).table("transports")
+        if tables.values:
+            from keystead._config.config import socket_path
+
+            return socket_path(tables) or places.runtime / SOCKET_NAME
     return places.runtime / SOCKET_NAME
 
 
@@ -76,7 +71,7 @@ def connect(
     if url := re.match(r"([a-z][a-z0-9+.-]*)://", where):
         transport = url[1]
     else:
-        transport, where = configuration.DEFAULT_TRANSPORT_TYPE, os.path.abspath(where)
+        transport, where = DEFAULT_TRANSPORT_TYPE, os.path.abspath(where)
     try:
         connector = find_plugin("connector", transport)
     except ConfigError as error:

@@ -8,31 +8,20 @@ from pathlib import Path
 import attrs
 
 from keystead._config import settings
-from keystead._config.places import ConfigPath, Places, find_places
+from keystead._config.places import DEFAULT_TRANSPORT_TYPE, ConfigPath, Places, find_places
 from keystead._config.tables import Table
+from keystead._config.toml_file import parse
 from keystead._model import lazy_attrs, names
 from keystead._model.algorithms import PERMISSIONS, find_algorithm
-from keystead._model.errors import ConfigError, InvalidArgument, quote, suggest
-from keystead._model.text import read_text
+from keystead._model.errors import InvalidArgument, quote, suggest
 
 DEFAULT_PROVIDER = "openssl"
 DEFAULT_TRANSPORT = "local"
-DEFAULT_TRANSPORT_TYPE = "unixsocket"
 
 _TABLES = (
     *("store", "seal", "key_memory", "audit", "limits", "deletion"),
     *("providers", "transports", "slots", "resources"),
 )
-_ADVICE = (
-    ("[\u2018\u2019\u201c\u201d]", "replace its curly quotes by straight ones"),
-    (r"^\[[^\"']*/", 'put a name with a slash in quotes, as in [slots."a/b"]'),
-    (r"^[\w.-]+ *= *(True|False|TRUE|FALSE)$", "write true or false in lower case"),
-    (r"^[\w.-]+ *= *[A-Za-z/~.]", "put text in quotes"),
-    (r"^[\w.-]+ *= *0[0-9]", "put it in quotes, or leave out the leading zero"),
-    ("", "mend it to be TOML"),
-)
-_LONG_KEY = r"""(?m)(?:^\[*+|[{,]) *+(?:(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+') *+\. *+){16}"""
-_ODD_SPACE = r"""("(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|#.*)|[^\S\n ]"""
 
 
 @lazy_attrs.frozen
@@ -70,33 +59,6 @@ class Config:
         return self.audit.path or self.places.audit
 
 
-def parse(places: Places) -> Table:
-    file = places.config
-    text = read_text(file) if places.config_was_named or os.path.lexists(file) else ""
-    # Editors and web pages leave no-break spaces around names and values.
-    text = "\n".join(line.strip() for line in text.split("\n"))
-    if all(line[:1] in ("", "#") for line in text.split("\n")):  # as `keystead init` writes it
-        return Table({}, file, text)
-    import tomllib
-
-    text = re.sub(_ODD_SPACE, lambda found: found[1] or " ", text)
-    too_deep = ConfigError(f"{quote(file)} nests too deeply; no setting needs that")
-    # tomllib takes quadratic time and memory for the parts of a key.
-    if re.search(_LONG_KEY, text):
-        raise too_deep
-    try:
-        return Table(tomllib.loads(text), file, text)
-    except ValueError as error:
-        found = re.fullmatch(r"(.*) \(at (?:line (\d+), column \d+|end of document)\)", str(error))
-        problem = found[1] if found else "a number is too long"
-        lines = text.split("\n")
-        line = int(found[2]) if found and found[2] else len(text.rstrip().split("\n"))
-        advice = next(advice for sign, advice in _ADVICE if re.search(sign, lines[line - 1]))
-        raise ConfigError(f"{quote(file)}, line {line}: {quote(problem)[1:-1]}; {advice}") from None
-    except RecursionError:
-        raise too_deep from None
-
-
 def plugin_tables(tables: Table, default: str, default_type: str) -> dict[str, PluginTable]:
     found = {}
     for name in dict.fromkeys([default, *tables.values]):
@@ -108,6 +70,16 @@ def plugin_tables(tables: Table, default: str, default_type: str) -> dict[str, P
             kind = shared.type or (default_type if name == default else name)
             found[name] = PluginTable(name, kind, table)
     return found
+
+
+def socket_path(transports: Table) -> Path | None:
+    """That of the first Unix socket under `[transports]`, if it has a path of its own."""
+    for found in plugin_tables(transports, DEFAULT_TRANSPORT, DEFAULT_TRANSPORT_TYPE).values():
+        if found.type == DEFAULT_TRANSPORT_TYPE:
+            if isinstance(path := found.table.values.get("path"), str):
+                return transports.file.parent / os.path.expanduser(path.strip())
+            break
+    return None
 
 
 def _provider(table: Table, key: str, name: str, providers: dict[str, PluginTable]) -> str:

@@ -9,6 +9,7 @@ from keystead._model import lazy_attrs
 from keystead._model.errors import ConfigError, quote
 
 CONFIG_NAME = "keystead.toml"
+DEFAULT_TRANSPORT_TYPE = "unixsocket"
 SOCKET_NAME = "keystead.sock"
 STORE_NAME = "store.db"
 ConfigPath = str | os.PathLike[str] | None

@@ -2,16 +2,18 @@
 
 import functools
 import inspect
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import pluggy
 
 from keystead._config import entry_points
-from keystead._config.config import PluginTable
 from keystead._config.places import Places
 from keystead._contracts.hooks import CONTRACT, Connector, Hooks, Plugin, PluginContext
 from keystead._model.errors import ConfigError, Error, quote, suggest
+
+if TYPE_CHECKING:
+    from keystead._config.config import PluginTable
 
 
 @functools.cache
@@ -69,7 +71,7 @@ def find_plugin(kind: str, name: str) -> Any:
     return answer
 
 
-def create_plugin(kind: str, configured: PluginTable, places: Places) -> Any:
+def create_plugin(kind: str, configured: "PluginTable", places: Places) -> Any:
     """Build the provider, store, transport or descriptor format that a table describes."""
     table = configured.table
     try:

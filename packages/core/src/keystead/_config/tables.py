@@ -10,13 +10,12 @@ from typing import Any, Literal, TypeVar
 
 import attrs
 
-from keystead._config.settings import GeneralSettings
 from keystead._model import lazy_attrs
 from keystead._model.errors import ConfigError, quote, suggest
 
 T = TypeVar("T")
 
-_KEY_PART = re.compile(r"""\s*(?:"([^"]*)"|'([^']*)'|([\w-]+))\s*(\.?)""")
+_KEY_PART = r"""\s*(?:"([^"]*)"|'([^']*)'|([\w-]+))\s*(\.?)"""
 _EXPECTED = {
     str: "text in quotes",
     Path: "a path in quotes",
@@ -28,7 +27,7 @@ _EXPECTED = {
 
 def _dotted_key(text: str) -> tuple[str, ...]:
     parts, at = [], 0
-    while match := _KEY_PART.match(text, at):
+    while match := re.compile(_KEY_PART).match(text, at):
         parts.append(match[1] or match[2] or match[3] or "")
         at = match.end()
         if not match[4]:
@@ -87,6 +86,8 @@ class Table:
         return self.file.parent / os.path.expanduser(os.fsdecode(value.encode()))
 
     def _unknown(self, key: str, known: list[str]) -> ConfigError:
+        from keystead._config.settings import GeneralSettings  # which a client does without
+
         if self.keys and key in attrs.fields_dict(GeneralSettings):
             hint = "move it to the top of the file, above the first heading"
         elif f"{key}_file" in known:
