@@ -112,16 +112,19 @@ def test_nothing_is_generated_until_it_is_used():
 
 
 def test_threads_may_race_for_the_first_use():
-    classes = [point_class(lazy_attrs.frozen, order=True) for _ in range(20)]
+    classes = [point_class(lazy_attrs.frozen, order=True) for _ in range(200)]
     gate, results = threading.Barrier(4, timeout=60), []
 
     def use():
         for cls in classes:
             gate.wait()
-            results.append((cls(1) < cls(2), len({cls(1), cls(1)}), repr(cls(1))))
+            try:
+                results.append((cls(1) < cls(2), len({cls(1), cls(1)}), repr(cls(1))))
+            except Exception as error:
+                results.append(error)
 
     threads, interval = [threading.Thread(target=use) for _ in range(4)], sys.getswitchinterval()
-    sys.setswitchinterval(1e-5)
+    sys.setswitchinterval(1e-6)
     try:
         for thread in threads:
             thread.start()
@@ -129,7 +132,7 @@ def test_threads_may_race_for_the_first_use():
             thread.join()
     finally:
         sys.setswitchinterval(interval)
-    assert results == [(True, 1, "Point(x=1)")] * 80
+    assert results == [(True, 1, "Point(x=1)")] * 800
 
 
 def test_every_lazy_class_of_the_core_keeps_the_rules():

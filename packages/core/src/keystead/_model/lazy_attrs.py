@@ -78,15 +78,17 @@ def build_all() -> None:
 def _defer(decorator: Callable[..., type], written: type | None = None, **options: Any) -> Any:
     if written is None:
         return functools.partial(_defer, decorator, **options)
-    slots = tuple(written.__annotations__)
+    name, bases, slots = written.__name__, written.__bases__, tuple(written.__annotations__)
+    body = {k: v for k, v in vars(written).items() if k not in _LAYOUT}
+    body["__qualname__"] = written.__qualname__
     generated = _BASICS + _EXTRAS + (_ORDER if options.get("order") else ())
-    members: dict[str, Any] = {name: _Placeholder() for name in generated}
-    members |= {k: v for k, v in vars(written).items() if k not in slots and k not in _LAYOUT}
+    members: dict[str, Any] = {each: _Placeholder() for each in generated}
+    members |= {k: v for k, v in body.items() if k not in slots}
     if options.get("weakref_slot", True) and not hasattr(written.__base__, "__weakref__"):
         slots += ("__weakref__",)
-    members |= {"__slots__": slots, "__qualname__": written.__qualname__}
-    cls = type(written.__name__, written.__bases__, members)
-    _twin_makers[cls] = functools.partial(decorator, written, **options)
+    cls = type(name, bases, members | {"__slots__": slots})
+    # attrs writes to the class that it is given, so two threads must not give it the same one.
+    _twin_makers[cls] = lambda **changes: decorator(type(name, bases, body), **options | changes)
     return cls
 
 
