@@ -15,6 +15,11 @@ from benchmarks.samples import MESSAGE
 from benchmarks.timing import medians, per_call
 from support.daemon import Daemon
 
+# With the garbage collector held back, as the command has it.
+_LIBRARIES = (
+    "import gc; gc.disable(); import attrs, click, msgspec, pathlib, pluggy, socket; gc.freeze()"
+)
+
 
 def _run(*command, **options):
     return lambda: subprocess.run(command, check=True, capture_output=True, **options)
@@ -31,20 +36,19 @@ def _sign(daemon):
 
 def _commands(effort):
     with Daemon().start() as running, Daemon() as stopped:
-        python, *ours = per_call(
+        python, libraries, imported, served, embedded = per_call(
             effort,
             _run(sys.executable, "-I", "-c", "pass"),
+            _run(sys.executable, "-I", "-c", _LIBRARIES),
             _run(sys.executable, "-I", "-c", "import keystead"),
             _sign(running),
             _sign(stopped),
         )
-    aims = {
-        "`import keystead`": 0.1,
-        "`keystead sign`, with a daemon": 0.3,
-        "`keystead sign`, with none": 0.3,
-    }
-    for (what, aim), value in zip(aims.items(), ours, strict=True):
-        yield amount(what, value, "s", under=aim, peer="empty Python", theirs=python)
+    empty = "empty Python"
+    yield amount("`import keystead`", imported, "s", under=0.1, peer=empty, theirs=python)
+    yield cost("Importing only the libraries of a command", libraries, empty, python)
+    yield cost("`keystead sign`, with a daemon", served, empty, python, within=7)
+    yield cost("`keystead sign`, with none", embedded, empty, python, within=12)
 
 
 def _environment(place, *, with_kmip):
