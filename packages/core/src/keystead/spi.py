@@ -19,10 +19,11 @@ if TYPE_CHECKING:
     from keystead._contracts.store import Change, Conflict, Record, Store
     from keystead._contracts.transport import Channel, ConnectionLost, Credentials, Transport
     from keystead._formats.provider_keys import load_private_key
-    from keystead._model.algorithms import ALGORITHMS, HASH_BYTES, Algorithm, find_algorithm
+    from keystead._model.algorithms import ALGORITHMS, Algorithm, find_algorithm
     from keystead._model.blocking import WouldBlock, leave_loop
     from keystead._model.durations import seconds
     from keystead._model.errors import ERRORS, RateLimited, error_name, quote
+    from keystead._model.hashes import HASH_BYTES
     from keystead._model.limits import REQUEST_BYTES
     from keystead._model.text import decode_text, read_passphrase
     from keystead._model.zeroization import take_secret, wipe
@@ -44,10 +45,11 @@ _MODULES = {
     "_contracts.store": "Change Conflict Record Store",
     "_contracts.transport": "Channel ConnectionLost Credentials Transport",
     "_formats.provider_keys": "load_private_key",
-    "_model.algorithms": "ALGORITHMS HASH_BYTES Algorithm find_algorithm",
+    "_model.algorithms": "ALGORITHMS Algorithm find_algorithm",
     "_model.blocking": "WouldBlock leave_loop",
     "_model.durations": "seconds",
     "_model.errors": "ERRORS RateLimited error_name quote",
+    "_model.hashes": "HASH_BYTES",
     "_model.limits": "REQUEST_BYTES",
     "_model.text": "decode_text read_passphrase",
     "_model.zeroization": "take_secret wipe",

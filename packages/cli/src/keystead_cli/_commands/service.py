@@ -1,8 +1,5 @@
 """serve, status, health, doctor, and the provider and cache commands."""
 
-import shutil
-import textwrap
-
 import click
 
 import keystead
@@ -147,6 +144,9 @@ def doctor(passphrase_file: str | None, as_json: bool) -> None:
 @json_option
 def provider_list(as_json: bool) -> None:
     """List the providers and their algorithms, for the admin."""
+    import shutil  # here, so that `status` and `health` start without it
+    import textwrap
+
     import attrs
 
     with client() as ks:

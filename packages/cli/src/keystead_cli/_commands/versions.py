@@ -3,12 +3,10 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Callable
 from datetime import datetime
 
 import click
 
-import keystead
 from keystead_cli._command_classes import Command, command
 from keystead_cli._connection import at_version, open_key
 from keystead_cli._options import (
@@ -57,15 +55,15 @@ def rotate(
     )
 
 
-def _status_command(change: Callable[[keystead.Key], None], status: str, help: str) -> Command:
-    @command(change.__name__, f"keystead key {change.__name__} orders --version 1")
+def _status_command(method: str, status: str, help: str) -> Command:
+    @command(method, f"keystead key {method} orders --version 1")
     @key_argument
     @version_option("The version, by number or id.", required=True)
     @json_option
     def set_status(name: str, version: int | str, as_json: bool) -> None:
         with open_key(name) as key:
             before = key.info()
-            change(key.version(version))
+            getattr(key.version(version), method)()
             info = key.info()
         hints = undo_hints([before], [info])
         if status == "expired" and not hints:
@@ -78,11 +76,11 @@ def _status_command(change: Callable[[keystead.Key], None], status: str, help: s
 
 
 retain = _status_command(
-    keystead.Key.retain, "retained", "Let a version verify and decrypt, and nothing more."
+    "retain", "retained", "Let a version verify and decrypt, and nothing more."
 )
-expire = _status_command(keystead.Key.expire, "expired", "Take a version out of use.")
+expire = _status_command("expire", "expired", "Take a version out of use.")
 revoke = _status_command(
-    keystead.Key.revoke, "revoked", "Take a version that cannot be trusted out of use, for good."
+    "revoke", "revoked", "Take a version that cannot be trusted out of use, for good."
 )
 
 

@@ -40,7 +40,7 @@ class Settings:
     path: Path | None = None
 
 
-@attrs.define
+@attrs.define(eq=False, repr=False)
 class _Session:
     """What lives from `open` to `close`: two connections, however many threads call."""
 

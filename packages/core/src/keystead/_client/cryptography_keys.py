@@ -8,8 +8,8 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed25519, mldsa, rsa
 from cryptography.hazmat.primitives.asymmetric.padding import MGF1, PSS, PKCS1v15
 from cryptography.hazmat.primitives.asymmetric.utils import Prehashed
 
-from keystead._model.algorithms import HASH_BYTES
 from keystead._model.errors import Unsupported, quote
+from keystead._model.hashes import HASH_BYTES
 
 
 class Signer(Protocol):

@@ -11,46 +11,48 @@ def _in_any_encoding(ascii_text: str) -> bytes:
     return rb"\0{0,3}".join(re.escape(letter).encode() for letter in ascii_text)
 
 
-_JWK = re.compile(_in_any_encoding("kty") + rb"[\0\\]{0,8}[\"'][\s\0]{0,80}:")
-_KEY_FILE = re.compile(
+# `re` compiles each at its first use: most processes import no key.
+_JWK = _in_any_encoding("kty") + rb"[\0\\]{0,8}[\"'][\s\0]{0,80}:"
+_KEY_FILE = (
     b"|".join(map(_in_any_encoding, ("---BEGIN ", "ssh-ed25519 AAAA", "ssh-rsa AAAA")))
     + rb"|ecdsa-sha2-nistp\d{3} AAAA"
 )
 _MARK = rb"(?:\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\0]*+"
-_HEX = re.compile(_MARK + rb"(?:0x)?[0-9A-Fa-f][0-9A-Fa-f:\s\0]{15,}+")
+_HEX = _MARK + rb"(?:0x)?[0-9A-Fa-f][0-9A-Fa-f:\s\0]{15,}+"
 # Lower-case words on lines of their own are not base64.
-_BASE64 = re.compile(_MARK + rb"(?![a-z\s\0-]*+\Z)[\w+/-][\w+/\r\n\0-]{15,}+[=\s\0]*+")
+_BASE64 = _MARK + rb"(?![a-z\s\0-]*+\Z)[\w+/-][\w+/\r\n\0-]{15,}+[=\s\0]*+"
 
-_TEXT = re.compile(
-    _MARK + rb"(?:[\t\n\r -~]\0{0,3}|[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2})++"
-)
-_THREE_WORDS = re.compile(rb"(?:[A-Za-z\x80-\xff\0]{2,}[\s,;._\0-]+){2}[A-Za-z\x80-\xff]")
-_IDEOGRAPHS = re.compile(rb"(?:[\xe3-\xed][\x80-\xbf]{2}){5}")
-_RUN_TOGETHER = re.compile(rb"[a-z]{36,}\s*")
+_TEXT = _MARK + rb"(?:[\t\n\r -~]\0{0,3}|[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2})++"
+_THREE_WORDS = rb"(?:[A-Za-z\x80-\xff\0]{2,}[\s,;._\0-]+){2}[A-Za-z\x80-\xff]"
+_IDEOGRAPHS = rb"(?:[\xe3-\xed][\x80-\xbf]{2}){5}"
+_RUN_TOGETHER = rb"[a-z]{36,}\s*"
 
 
 def is_jwk(data: bytes | bytearray) -> bool:
-    return bool(_JWK.search(data))
+    return bool(re.search(_JWK, data))
 
 
 def is_key_file(data: bytearray) -> bool:
-    return bool(_KEY_FILE.search(data))
+    return bool(re.search(_KEY_FILE, data))
 
 
 def text_encoding(data: bytearray) -> str | None:
-    return "hex" if _HEX.fullmatch(data) else "base64" if _BASE64.fullmatch(data) else None
+    return "hex" if re.fullmatch(_HEX, data) else "base64" if re.fullmatch(_BASE64, data) else None
 
 
 def resembles_phrase(data: bytearray) -> bool:
     """True of a seed phrase however badly typed, and all but never of a random seed."""
     if len(data) > 64:
-        wordy = _TEXT.fullmatch(data) or data.startswith((b"\xff\xfe", b"\xfe\xff"))
+        wordy = re.fullmatch(_TEXT, data) or data.startswith((b"\xff\xfe", b"\xfe\xff"))
         return bool(wordy or data.count(b" ") >= 11) and not text_encoding(data)
     if any(len(re.findall(b"(?<=[^%c])%c" % (gap, gap), data)) >= 8 for gap in b" \n"):
         return True  # words, in whatever encoding
-    if _RUN_TOGETHER.fullmatch(data):
+    if re.fullmatch(_RUN_TOGETHER, data):
         return sum(letter in data for letter in b"abcdefghijklmnopqrstuvwxyz") > 8
-    return bool(_TEXT.fullmatch(data) and (_THREE_WORDS.search(data) or _IDEOGRAPHS.search(data)))
+    return bool(
+        re.fullmatch(_TEXT, data)
+        and (re.search(_THREE_WORDS, data) or re.search(_IDEOGRAPHS, data))
+    )
 
 
 def check_length(algorithm: Algorithm, secret: bytearray) -> None:

@@ -60,6 +60,7 @@ def serve(config: ConfigPath = None, *, workers: int = 1, passphrase: str | None
         raise ConfigError("every transport is disabled, so nobody could call; enable one")
     # Before any fork, so that workers share it all, and no first request waits for it.
     importlib.import_module("keystead._host.management_routes")
+    importlib.import_module("keystead._contracts.public_handle")
     lazy_attrs.build_all()
     with contextlib.ExitStack() as stack:
         signals = process.Signals(*process.STOP, signal.SIGHUP)

@@ -7,10 +7,6 @@ import attrs
 
 from keystead._model import lazy_attrs
 
-HASH_BYTES: Mapping[str, int] = MappingProxyType(
-    {f"{family}{bits}": bits // 8 for family in ("sha", "sha3-") for bits in (224, 256, 384, 512)}
-)
-"""The hashes that signatures and HMACs may use, each with the length of its digest."""
 OPERATIONS = frozenset(
     {"encrypt", "decrypt", "sign", "verify", "mac", "wrap", "unwrap", "agree", "derive"}
 )

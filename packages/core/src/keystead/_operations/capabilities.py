@@ -4,8 +4,9 @@ import functools
 from collections.abc import Callable, Collection, Iterator
 
 from keystead._contracts.key_handle import KeyHandle, SignatureScheme
-from keystead._model.algorithms import HASH_BYTES, Algorithm
+from keystead._model.algorithms import Algorithm
 from keystead._model.errors import Error, Unavailable
+from keystead._model.hashes import HASH_BYTES
 from keystead._model.zeroization import wipe
 
 Trial = Callable[[KeyHandle], bool]

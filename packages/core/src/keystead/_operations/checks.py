@@ -7,9 +7,10 @@ from keystead._kernel.kms.references import KeyReference
 from keystead._kernel.kms.service import require_undeleted
 from keystead._kernel.kms.views import KeyView
 from keystead._model import durations, limits
-from keystead._model.algorithms import HASH_BYTES, PERMISSIONS
+from keystead._model.algorithms import PERMISSIONS
 from keystead._model.blocking import COMPUTING, leave_loop
 from keystead._model.errors import InvalidArgument, LimitExceeded, Unsupported, quote, suggest
+from keystead._model.hashes import HASH_BYTES
 
 _QUICK_ITEMS = 256
 _LAST_MOMENT = 32_503_680_000  # the year 3000

@@ -14,7 +14,7 @@ from keystead._kernel.kms.service import KeyService
 from keystead._kernel.mediator.enforcer import Enforcer
 from keystead._kernel.mediator.names import NameResolver
 from keystead._kernel.mediator.session import Session
-from keystead._model import names
+from keystead._model import lazy_attrs, names
 from keystead._model.algorithms import Algorithm
 from keystead._model.errors import InvalidArgument, NotFound, quote
 from keystead._model.zeroization import wipe
@@ -27,7 +27,7 @@ from keystead._storage.records import KeyRecord
 _SHORT_SECRET_BYTES = 16
 
 
-@attrs.frozen
+@lazy_attrs.frozen
 class Target:
     """Where a new key goes. With no owner and no slot it is ephemeral."""
 

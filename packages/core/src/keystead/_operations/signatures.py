@@ -8,8 +8,9 @@ from keystead._kernel.kms.references import KeyReference
 from keystead._kernel.mediator.callers import VERIFY_MAC
 from keystead._kernel.mediator.routes import Route, on_key, quick
 from keystead._kernel.mediator.session import Session
-from keystead._model.algorithms import HASH_BYTES, Algorithm
+from keystead._model.algorithms import Algorithm
 from keystead._model.errors import InvalidArgument, InvalidSignature, quote
+from keystead._model.hashes import HASH_BYTES
 from keystead._model.limits import DATA_BYTES
 from keystead._operations import checks
 from keystead._requests import operations as requests

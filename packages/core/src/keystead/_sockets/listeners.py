@@ -9,8 +9,7 @@ import struct
 from collections.abc import Iterator
 from pathlib import Path
 
-import attrs
-
+from keystead._model import lazy_attrs
 from keystead._model.errors import ConfigError, Unavailable, quote
 
 _LONGEST_PATH = 107
@@ -106,7 +105,7 @@ def _group_id(group: str | int) -> int:
         raise ConfigError(f"there is no group {quote(group)}; create it, or name another") from None
 
 
-@attrs.define
+@lazy_attrs.define
 class Listener:
     """A listening socket. `unix` and `tcp` take over one that systemd passed for the address.
 

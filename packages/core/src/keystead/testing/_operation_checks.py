@@ -15,13 +15,14 @@ import pytest
 
 from keystead._contracts.key_handle import Accumulator, KeyHandle, SignatureScheme
 from keystead._contracts.public_handle import PublicKeyHandle
-from keystead._model.algorithms import ALGORITHMS, HASH_BYTES, Algorithm
+from keystead._model.algorithms import ALGORITHMS, Algorithm
 from keystead._model.errors import (
     DecryptionFailed,
     InvalidArgument,
     InvalidSignature,
     Unsupported,
 )
+from keystead._model.hashes import HASH_BYTES
 from keystead.testing._keyring import Key, Keyring
 from keystead.testing._reference import Reference, new_secret, public_key_of
 

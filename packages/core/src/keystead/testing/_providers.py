@@ -12,8 +12,9 @@ import pytest
 
 from keystead._contracts.key_handle import KeyHandle
 from keystead._contracts.provider import Provider
-from keystead._model.algorithms import ALGORITHMS, HASH_BYTES, OPERATIONS, Algorithm, find_algorithm
+from keystead._model.algorithms import ALGORITHMS, OPERATIONS, Algorithm, find_algorithm
 from keystead._model.errors import Error, InvalidArgument, NotFound, Unsupported
+from keystead._model.hashes import HASH_BYTES
 from keystead._model.zeroization import wipe
 from keystead.testing._keyring import Key, Keyring
 from keystead.testing._operation_checks import OperationChecks, default_scheme, has_witness

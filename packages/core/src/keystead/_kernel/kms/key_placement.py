@@ -5,8 +5,6 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
-import attrs
-
 from keystead._contracts.key_handle import KeySpec
 from keystead._contracts.provider import KeyData
 from keystead._formats.key_import import ParsedKey
@@ -14,14 +12,14 @@ from keystead._formats.public_keys import key_identifier
 from keystead._kernel.backends.backend import Backend
 from keystead._kernel.backends.intents import Intents
 from keystead._kernel.kms.erasure import fingerprint
-from keystead._model import limits
+from keystead._model import lazy_attrs, limits
 from keystead._model.errors import Error, LimitExceeded
 from keystead._model.zeroization import wipe
 from keystead._storage.records import Version
 from keystead._storage.sealed_store import Transaction
 
 
-@attrs.define
+@lazy_attrs.define
 class PlacedKey:
     """A secret that is in a provider, and that no record owns yet."""
 

@@ -3,8 +3,7 @@
 import functools
 import math
 
-import attrs
-
+from keystead._model import lazy_attrs
 from keystead._model.names import ADMIN
 
 # Rights beside the permissions of `algorithms.PERMISSIONS`.
@@ -16,7 +15,7 @@ VERIFY_MAC = "verify_mac"
 NO_RIGHTS: frozenset[str] = frozenset()
 
 
-@attrs.frozen(kw_only=True)
+@lazy_attrs.frozen(kw_only=True)
 class Caller:
     name: str
     """As the audit log has it."""
