@@ -5,6 +5,7 @@ import functools
 import logging
 import select
 import socket
+import time
 from collections import deque
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,7 @@ from keystead._sockets.conversation import Conversation, Reply
 from keystead._sockets.pool import CLOSING, LARGE, Job, Pool
 
 _REQUESTS_PER_TURN = 64
+_SECONDS_PER_TURN = 0.001
 _BYTES_IN_FLIGHT = 32 * 1024 * 1024  # with more, a connection's next request waits unread
 _IN, _OUT = select.EPOLLIN, select.EPOLLOUT
 
@@ -157,7 +159,7 @@ class Link:
 
     def _begin_requests(self, data: memoryview) -> None:
         shared, conversation, answers = self._shared, self._conversation, self._answers
-        records, turns = shared.records, _REQUESTS_PER_TURN
+        records, turns, until = shared.records, _REQUESTS_PER_TURN, 0.0
         self._backlog = False
         try:
             while data:
@@ -186,6 +188,10 @@ class Link:
                 if not answers:
                     shared.answered.append(self)
                 answers.append(reply)
+                if data:  # many requests that are each quick enough may not be so together
+                    now = time.monotonic()
+                    until = until or now + _SECONDS_PER_TURN
+                    turns = turns if now < until else 0
         except Exception as error:
             self._fail(error)
         if data:
