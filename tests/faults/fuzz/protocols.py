@@ -273,12 +273,13 @@ def kmip(folder):
     """A KMIP server's answer, given to each question that reads one."""
     settings = SimpleNamespace(version=None, username=None, server="the server")
     ecdsa = ALGORITHMS["ECDSA-P256"]
+    spec = spi.KeySpec(ecdsa, "1", "fuzz", True, True)
     readers = (
         _capabilities._negotiate_version,
         lambda connection: _objects.describe(connection, "1"),
         lambda connection: _objects.named(connection, "k"),
         lambda connection: _material.fetch_public(connection, "1", ecdsa),
-        lambda connection: _material.fetch_secret(connection, "1", ecdsa),
+        lambda connection: _material.fetch_secret(connection, "1", spec),
     )
 
     def attempt(data):
