@@ -5,6 +5,7 @@ import math
 import random
 import threading
 import time
+from collections import UserDict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -18,6 +19,8 @@ from keystead._storage.root_key import RootKey
 R = TypeVar("R")
 Notices = Sequence[tuple[str, str]]
 
+_MANY_VERSIONS = 100
+_LARGE_RECORD_BYTES = 64 * 1024
 _TRIES = 100
 _PAGE = 500
 _UNSEAL_SECONDS = 5.0
@@ -47,7 +50,11 @@ class SealedStore:
         return self._store
 
     def seal(self, kind: Kind, name: str, record: object, root: RootKey | None = None) -> bytes:
-        text = json.dumps(records.to_json(record), separators=(",", ":"))
+        fields = records.to_json(record)
+        # `json` lets other threads run only while it calls back: here, for each version.
+        if len(getattr(record, "versions", ())) > _MANY_VERSIONS:
+            fields["versions"] = [UserDict(each) for each in fields["versions"]]
+        text = json.dumps(fields, separators=(",", ":"), default=lambda version: version.data)
         return (root or self.root).seal_record(kind.name, name, text.encode())
 
     def unseal(self, kind: Kind, name: str, value: bytes | None) -> Any:
@@ -58,7 +65,8 @@ class SealedStore:
         except StoreError:
             self.follow_root()
             text = self.root.open_record(kind.name, name, value)
-        return records.from_json(kind.type, json.loads(text))
+        pause = (lambda fields: fields) if len(text) > _LARGE_RECORD_BYTES else None  # as in `seal`
+        return records.from_json(kind.type, json.loads(text, object_hook=pause))
 
     def expect_root(self, root: RootKey) -> None:
         """Before this process commits a rotation to that key."""
