@@ -238,11 +238,21 @@ def test_health_says_when_requests_would_be_refused():
         eventually(lambda: api.get("/v1/sys/health").status == 200)
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_requests_are_told_apart_wherever_they_are_cut(transit, raw, seed):
+@pytest.fixture(scope="module")
+def secured():
+    with TransitDaemon(TLS + 'mount = "team/vault"') as daemon:
+        daemon.tls = write_certificate(daemon.home)
+        daemon.token = daemon.start().new_token()
+        yield daemon
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("server", ["transit", "secured"])
+def test_requests_are_told_apart_wherever_they_are_cut(request, server, seed):
+    transit = request.getfixturevalue(server)
     dice, stream, sums = random.Random(seed), b"", []
     for _ in range(30):
-        data = dice.randbytes(dice.choice([0, 2, 2, 2, 30_000]))
+        data = dice.randbytes(dice.choice([0, 2, 2, 2, 30_000 if server == "transit" else 99_000]))
         sums.append(hashlib.sha256(data).hexdigest())
         body = json.dumps({"input": b64(data)}).encode() + b"\r\n" * dice.choice([0, 0, 3])
         if dice.random() < 0.6:
@@ -254,11 +264,15 @@ def test_requests_are_told_apart_wherever_they_are_cut(transit, raw, seed):
         stream += dice.choice([b"0\r\n\r\n", b"0\r\nTrailer: x\r\n\r\n"])
     line_ends = [match.start() + dice.randrange(3) for match in re.finditer(b"\r\n", stream)]
     cuts = [0, *sorted(dice.sample(line_ends, 60)), len(stream)]
+    raw = connect(transit)
     raw.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    for start, end in itertools.pairwise(cuts):
-        raw.sendall(stream[start:end])
-        time.sleep(0.001)
-    assert [answer(raw).data["sum"] for _ in sums] == sums
+    if server == "secured":
+        raw = transit.tls.wrap_socket(raw, server_hostname="127.0.0.1")
+    with raw:
+        for start, end in itertools.pairwise(cuts):
+            raw.sendall(stream[start:end])
+            time.sleep(0.001)
+        assert [answer(raw).data["sum"] for _ in sums] == sums
 
 
 def test_a_body_that_never_ends_gets_408_and_a_record():
