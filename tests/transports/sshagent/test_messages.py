@@ -203,6 +203,19 @@ def test_failed_session_binds_are_counted(host, ks):
     assert sum(each.get("repeats", 1) for each in binds) == 500 > 10 * len(binds)
 
 
+def test_under_a_rate_limit_a_list_is_whole_or_refused(make_daemon):
+    daemon = make_daemon(CONFIG).start()
+    with daemon.connect() as client:
+        for number in range(5):
+            client.create_key(f"ssh/{number}", "Ed25519")
+    daemon.stop()
+    daemon.configure(f"{CONFIG}[limits]\ncalls_per_second = 1\n")
+    with Agent(daemon.start()) as agent:
+        assert len(agent.identities()) == 5
+        replies = {agent.ask(b"\x0b")[:5] for _ in range(20)}
+    assert replies - {b"\x0c" + (5).to_bytes(4)} == {FAILURE}
+
+
 def test_requests_may_arrive_in_pieces_or_together(agent):
     for byte in string(b"\x0b"):
         agent.sendall(bytes([byte]))
