@@ -37,7 +37,7 @@ def compare(what, documented, real):
 
 def section_faults(found):
     yield from (f"has the unknown section {title}" for title in found.keys() - SECTIONS)
-    for title, base in (("Raises", Exception), ("Warns", Warning)):
+    for title, base in (("Raises", BaseException), ("Warns", Warning)):
         if found.get(title) == []:
             yield f"names no class under {title}"
         for name in found.get(title, ()):
@@ -81,7 +81,9 @@ def class_faults(cls):
     yield from section_faults(found)
     if issubclass(cls, spi.Request):  # a field may be an argument of the method that it names
         documented += [n for n in arguments_of_methods_named_in(cls.__doc__) if n in real]
-    has_constructor = "__init__" in vars(cls) and not (
+    base = cls.__mro__[1]  # a private one has no page, so its constructor is described here
+    made_here = "__init__" in vars(cls) or (base.__name__[0] == "_" and "__init__" in vars(base))
+    has_constructor = made_here and not (
         attrs.has(cls) or vars(cls).get("_is_protocol") or MADE_BY_KEYSTEAD.fullmatch(cls.__name__)
     )
     if has_constructor:

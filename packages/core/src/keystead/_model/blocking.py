@@ -20,6 +20,9 @@ class WouldBlock(BaseException):
 
     Args:
         lane: What the request waits for. A full lane does not hold up the others.
+
+    Attributes:
+        caller: The identity whose turn in that lane it takes. The daemon sets it.
     """
 
     def __init__(self, lane: str) -> None:
