@@ -1,4 +1,4 @@
-"""The methods that the asynchronous client does not simply hand to the blocking one."""
+"""The methods that the asynchronous client does not share with the blocking one."""
 
 import asyncio
 import contextlib

@@ -4,7 +4,6 @@ A target takes an empty folder, and gives its seeds and a function that tries on
 """
 
 import contextlib
-import io
 import os
 
 import keystead
@@ -92,28 +91,6 @@ def _as_on_the_loop():
         yield
     finally:
         this_thread.records = None
-
-
-class Peer:
-    """A client's socket. The daemon sends `data` in pieces, and then hangs up."""
-
-    def __init__(self, data, piece=2**20):
-        self.received = bytearray()
-        self._data, self._piece = io.BytesIO(data), piece
-
-    def recv(self, size):
-        return self._data.read(min(size, self._piece))
-
-    def recv_into(self, buffer, size=0, flags=0):
-        return self._data.readinto(memoryview(buffer)[: self._piece])
-
-    def sendall(self, data, flags=0):
-        self.received += data
-
-    def _ignore(self, *_):
-        """There is no kernel to tell."""
-
-    setsockopt = settimeout = shutdown = close = _ignore
 
 
 def framed(*messages):

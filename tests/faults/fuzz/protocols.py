@@ -3,7 +3,9 @@
 import base64
 import contextlib
 import json
+import os
 import re
+import socket
 from types import SimpleNamespace
 
 import attrs
@@ -17,7 +19,6 @@ from faults.fuzz import mutations
 from faults.fuzz.harness import (
     ADMIN,
     Caller,
-    Peer,
     admit,
     framed,
     frames_of,
@@ -35,8 +36,8 @@ from keystead_transit._conversation import HttpConversation
 from keystead_transit._session import Session as TransitSession
 from keystead_transit._settings import Settings as TransitSettings
 from keystead_unixsocket import _client
+from keystead_unixsocket._calls import Greet
 from keystead_unixsocket._conversation import Conversation
-from keystead_unixsocket._frames import Frames
 from keystead_unixsocket._messages import Greeting, failure, request_decoder
 from support.openbao import b64
 from support.sample_requests import Bench, sample
@@ -128,15 +129,22 @@ def replies(folder):
         except keystead.Error as error:
             reply = failure(error)
         seeds.append(msgspec.msgpack.encode((action, reply)))
-    channel = _client._Channel("fuzz", None)
+    welcome = framed(msgspec.msgpack.encode(("ok", {"protocol": 1, "in_flight": 1})))
 
     def attempt(data):
         action = data[2 : 2 + int.from_bytes(data[1:2]) % 32].decode("latin-1")
         if action in spi.REQUESTS:
             request = request_decoder().decode(_as_the_client_sends(action)).request
-            channel._frames = Frames(Peer(framed(data[2 + len(action) :])))
-            with contextlib.suppress(keystead.Error):  # a newer daemon may name any kind
-                channel.call(request)
+            reply, channel = data[2 + len(action) :], _client._Channel("fuzz", None)
+            near, daemon = socket.socketpair()
+            with near, daemon, contextlib.closing(channel):
+                os.dup2(near.fileno(), channel.socket.fileno())
+                daemon.send(welcome)
+                channel.call(Greet(None))
+                daemon.send(len(reply).to_bytes(4) + (2).to_bytes(4) + reply, socket.MSG_DONTWAIT)
+                daemon.shutdown(socket.SHUT_WR)
+                with contextlib.suppress(keystead.Error):  # a newer daemon may name any kind
+                    channel.call(request)
 
     return seeds, attempt
 

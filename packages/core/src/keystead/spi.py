@@ -17,7 +17,13 @@ if TYPE_CHECKING:
     from keystead._contracts.provider import BackendDown, KeyData, Provider
     from keystead._contracts.public_handle import PublicKeyHandle
     from keystead._contracts.store import Change, Conflict, Record, Store
-    from keystead._contracts.transport import Channel, ConnectionLost, Credentials, Transport
+    from keystead._contracts.transport import (
+        AsyncChannel,
+        Channel,
+        ConnectionLost,
+        Credentials,
+        Transport,
+    )
     from keystead._formats.provider_keys import load_private_key
     from keystead._model.algorithms import ALGORITHMS, Algorithm, find_algorithm
     from keystead._model.blocking import WouldBlock, leave_loop
@@ -43,7 +49,7 @@ _MODULES = {
     "_contracts.provider": "BackendDown KeyData Provider",
     "_contracts.public_handle": "PublicKeyHandle",
     "_contracts.store": "Change Conflict Record Store",
-    "_contracts.transport": "Channel ConnectionLost Credentials Transport",
+    "_contracts.transport": "AsyncChannel Channel ConnectionLost Credentials Transport",
     "_formats.provider_keys": "load_private_key",
     "_model.algorithms": "ALGORITHMS Algorithm find_algorithm",
     "_model.blocking": "WouldBlock leave_loop",
@@ -71,6 +77,7 @@ __all__ = [
     "REQUEST_BYTES",
     "Accumulator",
     "Algorithm",
+    "AsyncChannel",
     "BackendDown",
     "BufferedAccumulator",
     "Change",

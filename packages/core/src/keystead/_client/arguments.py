@@ -9,6 +9,7 @@ import attrs
 
 from keystead._model import durations
 from keystead._model.errors import InvalidArgument
+from keystead._model.zeroization import wipe
 from keystead._requests.base import Request
 
 Bytes = bytes | bytearray | memoryview
@@ -44,6 +45,14 @@ def as_secret(value: Passphrase) -> bytearray:
         return bytearray(memoryview(value))
     except (TypeError, UnicodeError):
         raise _not_bytes(value) from None
+
+
+def wipe_secrets(request: Request[Any]) -> None:
+    """Wipe the copies that `as_secret` made."""
+    if request.secret:
+        for name in ("data", "passphrase"):
+            if isinstance(value := getattr(request, name, None), bytearray):
+                wipe(value)
 
 
 def as_passphrase(value: Passphrase | None) -> bytearray | None:

@@ -1,17 +1,21 @@
-"""The same API, awaited. Each client runs a blocking `Client` on one thread of its own."""
+"""The same API, awaited: each class runs the methods of a blocking one on an `AsyncConnection`."""
 
 import asyncio
-import contextvars
+import copy
 import functools
-import os
 from collections.abc import AsyncIterator, Callable, Coroutine
-from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar
 
 from keystead._client.arguments import as_time
+from keystead._client.async_connection import (
+    AsyncConnection,
+    LoopConnection,
+    ThreadConnection,
+    Worker,
+)
 from keystead._client.client import FOLLOW_SECONDS, Client
-from keystead._client.discovery import Address, connect
+from keystead._client.discovery import Address, find_daemon
 from keystead._client.domain import Domain
 from keystead._client.key import Key
 from keystead._client.stream import Stream
@@ -25,31 +29,20 @@ F = TypeVar("F", bound=Callable[..., Any])
 W = TypeVar("W", bound="_AsyncWrapper[Any]")
 
 
-class _Worker:
-    def __init__(self) -> None:
-        self._threads: dict[int, ThreadPoolExecutor] = {}  # by process: a fork loses the thread
-
-    async def run(self, function: Callable[..., R], /, *args: Any, **kwargs: Any) -> R:
-        """A cancelled call still runs to its end, so that no later one gets its answer."""
-        if (pid := os.getpid()) not in self._threads:
-            self._threads[pid] = ThreadPoolExecutor(1, "keystead-client")
-        # The context carries the caller's trace to the thread.
-        call = functools.partial(contextvars.copy_context().run, function, *args, **kwargs)
-        return await asyncio.get_running_loop().run_in_executor(self._threads[pid], call)
-
-    def stop(self) -> None:
-        if thread := self._threads.pop(os.getpid(), None):
-            thread.shutdown(wait=False)
+def _on(original: T, connection: object) -> T:
+    """The same client or key, on another kind of connection."""
+    twin: Any = copy.copy(original)
+    twin._connection = connection
+    return twin  # type: ignore[no-any-return]
 
 
 class _AsyncWrapper(Generic[T]):
-    def __init__(self, blocking: T, worker: _Worker) -> None:
-        self._blocking = blocking
-        self._worker = worker
+    def __init__(self, inner: T) -> None:
+        self._inner = inner  # its methods return something to await, whatever their types say
 
     async def close(self) -> None:
         """Release what it has open. Safe to repeat."""
-        await self._worker.run(self._blocking.close)  # type: ignore[attr-defined]
+        await self._inner.close()  # type: ignore[attr-defined]
 
     async def __aenter__(self) -> Self:
         return self
@@ -97,7 +90,20 @@ def _awaited(
 ) -> Callable[Concatenate[Any, P], Coroutine[Any, Any, R]]:
     @functools.wraps(method)
     async def call(self: _AsyncWrapper[Any], /, *args: P.args, **kwargs: P.kwargs) -> R:
-        return await self._worker.run(method, self._blocking, *args, **kwargs)
+        return await method(self._inner, *args, **kwargs)  # type: ignore[misc, no-any-return]
+
+    return call
+
+
+def _in_thread(
+    method: Callable[Concatenate[Any, P], R],
+) -> Callable[Concatenate[Any, P], Coroutine[Any, Any, R]]:
+    """For a method that reads or writes a blocking file."""
+
+    @functools.wraps(method)
+    async def call(self: _AsyncWrapper[Any], /, *args: P.args, **kwargs: P.kwargs) -> R:
+        blocking = _on(self._inner, self._inner._connection.blocking)
+        return await asyncio.to_thread(method, blocking, *args, **kwargs)
 
     return call
 
@@ -110,8 +116,7 @@ def _awaited_context(
         self: _AsyncWrapper[Any], /, *args: P.args, **kwargs: P.kwargs
     ) -> _AwaitableContext[W]:
         async def run() -> W:
-            opened = await self._worker.run(method, self._blocking, *args, **kwargs)
-            return wrapper()(opened, self._worker)
+            return wrapper()(await method(self._inner, *args, **kwargs))
 
         return _AwaitableContext(run())
 
@@ -123,7 +128,10 @@ def _key() -> "type[AsyncKey]":
 
 
 class AsyncStream(_AsyncWrapper[Stream]):
-    """A `Stream` for asyncio: it has the same methods, awaited, and works in `async with`."""
+    """A `Stream` for asyncio: it has the same methods, awaited, and works in `async with`.
+
+    Its calls run in the order in which they began, and a cancelled one still runs to its end.
+    """
 
     update = _awaited(Stream.update)
     finalize = _awaited(Stream.finalize)
@@ -140,19 +148,21 @@ class AsyncKey(_AsyncWrapper[Key]):
     @property
     @_documented_as(Key.name)
     def name(self) -> str | None:
-        return self._blocking.name
+        return self._inner.name
 
     @property
     @_documented_as(Key.algorithm)
     def algorithm(self) -> str:
-        return self._blocking.algorithm
+        return self._inner.algorithm
 
     def __repr__(self) -> str:
         return f"<AsyncKey {self.name!r} {self.algorithm}>"
 
     @_documented_as(Key.wrap)
     async def wrap(self, key: "AsyncKey") -> bytes:
-        return await self._worker.run(self._blocking.wrap, getattr(key, "_blocking", key))
+        inner: Any = self._inner
+        wrapped: bytes = await inner.wrap(getattr(key, "_inner", key))
+        return wrapped
 
     encrypt = _awaited(Key.encrypt)
     decrypt = _awaited(Key.decrypt)
@@ -167,11 +177,11 @@ class AsyncKey(_AsyncWrapper[Key]):
     mac_stream = _awaited_context(Key.mac_stream, lambda: AsyncStream)
     sign_stream = _awaited_context(Key.sign_stream, lambda: AsyncStream)
     verify_stream = _awaited_context(Key.verify_stream, lambda: AsyncStream)
-    encrypt_stream = _awaited(Key.encrypt_stream)
-    decrypt_stream = _awaited(Key.decrypt_stream)
+    encrypt_stream = _in_thread(Key.encrypt_stream)
+    decrypt_stream = _in_thread(Key.decrypt_stream)
     data_key = _awaited(Key.data_key)
     rewrap = _awaited(Key.rewrap)
-    rewrap_stream = _awaited(Key.rewrap_stream)
+    rewrap_stream = _in_thread(Key.rewrap_stream)
     unwrap = _awaited_context(Key.unwrap, _key)
     agree = _awaited(Key.agree)
     encapsulate = _awaited(Key.encapsulate)
@@ -206,7 +216,7 @@ class AsyncDomain(_AsyncWrapper[Domain]):
     @property
     @_documented_as(Domain.name)
     def name(self) -> str:
-        return self._blocking.name
+        return self._inner.name
 
     def __repr__(self) -> str:
         return f"<AsyncDomain {self.name!r}>"
@@ -226,8 +236,9 @@ class AsyncClient(_AsyncWrapper[Client]):
     `connect_async` makes one. A method that opens a key or a domain gives an `AsyncKey` or an
     `AsyncDomain`: await the call, or use it directly in `async with`. `audit` is for `async for`.
 
-    Calls take turns on one thread of the client's own, and a cancelled call still runs to its end.
-    A `source` or `sink` is a blocking binary file here too.
+    Tasks may share a client, and their calls run at the same time. A cancelled call may still be
+    carried out, and what it opens is released. A `source` or `sink` is a blocking binary file here
+    too, so a method that takes one runs in a thread.
     """
 
     create_key = _awaited_context(Client.create_key, _key)
@@ -245,11 +256,11 @@ class AsyncClient(_AsyncWrapper[Client]):
     revoke_identity = _awaited(Client.revoke_identity)
     identities = _awaited(Client.identities)
     verify_audit = _awaited(Client.verify_audit)
-    backup = _awaited(Client.backup)
-    restore = _awaited(Client.restore)
+    backup = _in_thread(Client.backup)
+    restore = _in_thread(Client.restore)
     reseal = _awaited(Client.reseal)
     rotate_root_key = _awaited(Client.rotate_root_key)
-    add_recovery_key = _awaited(Client.add_recovery_key)
+    add_recovery_key = _in_thread(Client.add_recovery_key)
     rebind_provider = _awaited(Client.rebind_provider)
     purge_cache = _awaited(Client.purge_cache)
 
@@ -264,10 +275,10 @@ class AsyncClient(_AsyncWrapper[Client]):
         until: datetime | None = None,
         follow: bool = False,
     ) -> AsyncIterator[dict[str, Any]]:
-        # Not `Client.audit` on the worker: following there would hold up every other call.
         request = ReadAudit(None, identity, key, allowed, as_time(since), as_time(until))
+        connection: Any = self._inner._connection
         while True:
-            page = await self._worker.run(self._blocking._connection.call, request)
+            page = await connection.call(request)
             for record in page.records:
                 yield record
             request.cursor = page.cursor
@@ -279,7 +290,6 @@ class AsyncClient(_AsyncWrapper[Client]):
     @_documented_as(Client.close)
     async def close(self) -> None:
         await super().close()
-        self._worker.stop()
 
 
 def connect_async(
@@ -302,8 +312,18 @@ def connect_async(
     """
 
     async def run() -> AsyncClient:
-        worker = _Worker()
-        client = await worker.run(connect, address, token=token, timeout=timeout, config=config)
-        return AsyncClient(client, worker)
+        connector, arguments = find_daemon(address, token, timeout, config)
+        again = functools.partial(connector.connect, *arguments)
+        connection: AsyncConnection
+        if connector.connect_async is None:
+            worker = Worker()
+            client = await asyncio.wrap_future(worker.submit(Client, again, timeout))
+            connection = ThreadConnection(client._connection, worker)
+        else:
+            connect = functools.partial(connector.connect_async, *arguments)
+            first = [await connect()]
+            client = Client(lambda: first.pop() if first else again(), timeout)
+            connection = LoopConnection(client._connection, connect)
+        return AsyncClient(_on(client, connection))
 
     return _AwaitableContext(run())

@@ -18,7 +18,8 @@ from keystead._client.arguments import (
 from keystead._client.connection import Connection
 from keystead._client.domain import Domain
 from keystead._client.encrypted_files import Sink, Source, read_fully, write_fully
-from keystead._client.key import Key
+from keystead._client.key import Key, open_key
+from keystead._client.steps import Steps
 from keystead._contracts.transport import Channel
 from keystead._model import limits
 from keystead._model.durations import Duration
@@ -31,9 +32,10 @@ FOLLOW_SECONDS = 0.5
 class Client:
     """A caller's session with a daemon (`connect`) or with an engine in this process (`open`).
 
-    Threads may share a client, and their calls take turns. After a daemon's restart or a `fork` it
-    reconnects, and its named keys work again; ephemeral keys and streams end with the old
-    connection. An embedded client refuses to work in a forked child. It cannot be pickled.
+    Threads may share a client, and their calls run at the same time. After a daemon's restart or a
+    `fork` it reconnects, and its named keys work again; ephemeral keys and streams end with the old
+    connection. Calls wait for the next daemon until 15 seconds after a planned stop, or 4 seconds
+    after a crash. An embedded client refuses to work in a forked child. It cannot be pickled.
 
     Data is `bytes` or any buffer. A time is a `datetime` with a time zone. A duration is a
     `timedelta`, seconds, or text such as `"90d"`. A `source` or `sink` is a blocking binary file.
@@ -52,8 +54,8 @@ class Client:
             such as a rotation may have been made all the same, the message says so.
     """
 
-    def __init__(self, connect: Callable[[], Channel]) -> None:
-        self._connection = Connection(connect)
+    def __init__(self, connect: Callable[[], Channel], timeout: float | None = None) -> None:
+        self._connection = Connection(connect, timeout)
 
     def create_key(
         self,
@@ -110,7 +112,7 @@ class Client:
             as_labels(labels),
             replace,
         )
-        return Key(self._connection, self._connection.open(request))
+        return open_key(self._connection, request)
 
     def import_key(
         self,
@@ -171,7 +173,7 @@ class Client:
             as_labels(labels),
             number,
         )
-        return Key(self._connection, self._connection.open(request))
+        return open_key(self._connection, request)
 
     def key(self, name: str) -> Key:
         """Open a key by name.
@@ -187,7 +189,7 @@ class Client:
             NotFound: There is no such key in a namespace that the caller owns.
             AccessDenied: The caller has no right to the name, whether or not a key has it.
         """
-        return Key(self._connection, self._connection.open(lifecycle.OpenKey(name)))
+        return open_key(self._connection, lifecycle.OpenKey(name))
 
     def key_by_id(self, id: str) -> Key:
         """Open one version of a stored key by its identifier.
@@ -202,7 +204,7 @@ class Client:
         Raises:
             NotFound: No key has such a version, in a namespace that the caller owns.
         """
-        return Key(self._connection, self._connection.open(lifecycle.FindKey(id)))
+        return open_key(self._connection, lifecycle.FindKey(id))
 
     def keys(self, prefix: str = "") -> list[KeyInfo]:
         """List the keys that the caller can reach.
@@ -213,12 +215,7 @@ class Client:
         Returns:
             The slots, then the caller's own keys, then those of other identities.
         """
-        page = self._connection.call(lifecycle.ListKeys(prefix))
-        found = list(page.keys)
-        while page.cursor is not None:
-            page = self._connection.call(lifecycle.ListKeys(prefix, page.cursor))
-            found += page.keys
-        return found
+        return self._connection.run(self._list_keys(prefix))
 
     def create_domain(
         self, name: str, algorithms: Iterable[str], *, provider: str | None = None
@@ -239,8 +236,8 @@ class Client:
             NotFound: There is no such provider or owner.
             Unsupported: A domain or the provider cannot hold one of the algorithms.
         """
-        self._connection.call(lifecycle.CreateDomain(name, as_words(algorithms), provider))
-        return self.domain(name)
+        request = lifecycle.CreateDomain(name, as_words(algorithms), provider)
+        return self._connection.run(self._create_domain(request))
 
     def domain(self, name: str) -> Domain:
         """Open a domain by name.
@@ -254,7 +251,9 @@ class Client:
         Raises:
             NotFound: There is no such domain in a namespace that the caller owns.
         """
-        return Domain(self._connection, name)
+        domain = Domain(self._connection, name)
+        # That raises for an unknown domain, and tells it the names of its keys.
+        return self._connection.then(domain.keys(), lambda _: domain)
 
     def random(self, n: int, *, provider: str | None = None) -> bytes:
         """Get random bytes from a provider's generator.
@@ -335,7 +334,7 @@ class Client:
         Raises:
             NotFound: There is no such identity.
         """
-        self._connection.call(administration.RevokeIdentity(name))
+        return self._connection.call(administration.RevokeIdentity(name))
 
     def identities(self) -> list[IdentityInfo]:
         """List the identities. Admin only.
@@ -343,12 +342,7 @@ class Client:
         Returns:
             All but `admin`, by name, with the revoked ones and without tokens.
         """
-        found: list[IdentityInfo] = []
-        while page := self._connection.call(
-            administration.ListIdentities(found[-1].name if found else "")
-        ):
-            found += page
-        return found
+        return self._connection.run(self._list_identities())
 
     def audit(
         self,
@@ -512,7 +506,7 @@ class Client:
             NotFound: There is no such provider.
             Unavailable: It is still not ready.
         """
-        self._connection.call(administration.RebindProvider(name))
+        return self._connection.call(administration.RebindProvider(name))
 
     def purge_cache(self) -> int:
         """Wipe the cached keys that no operation is using. Admin only.
@@ -524,10 +518,31 @@ class Client:
 
     def close(self) -> None:
         """Release all that the client has open, and end its ephemeral keys. Safe to repeat."""
-        self._connection.close()
+        return self._connection.close()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _list_keys(self, prefix: str) -> Steps[list[KeyInfo]]:
+        page = yield self._connection.call(lifecycle.ListKeys(prefix))
+        found = list(page.keys)
+        while page.cursor is not None:
+            page = yield self._connection.call(lifecycle.ListKeys(prefix, page.cursor))
+            found += page.keys
+        return found
+
+    def _list_identities(self) -> Steps[list[IdentityInfo]]:
+        found: list[IdentityInfo] = []
+        while True:
+            request = administration.ListIdentities(found[-1].name if found else "")
+            if not (page := (yield self._connection.call(request))):
+                return found
+            found += page
+
+    def _create_domain(self, request: lifecycle.CreateDomain) -> Steps[Domain]:
+        yield self._connection.call(request)
+        domain: Domain = yield self.domain(request.name)
+        return domain

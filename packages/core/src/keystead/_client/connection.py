@@ -1,82 +1,102 @@
-"""A client's connection: one call at a time, and reconnecting after a restart or a fork."""
+"""What a blocking client shares with its keys, streams and domains. Threads call it at once."""
 
-import os
+import contextlib
 import sys
 import threading
+import time
 import warnings
-import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from threading import get_ident
 from typing import Any, NoReturn, TypeVar
 
-from keystead._client.arguments import check_types
+from keystead._client.arguments import check_types, wipe_secrets
+from keystead._client.dialer import Dialer
+from keystead._client.handles import CLOSED, HandleRef, Link
+from keystead._client.steps import Steps, run_blocking
 from keystead._contracts.transport import Channel, ConnectionLost
-from keystead._model.errors import InvalidState, KeysteadWarning, NotFound, Unavailable
+from keystead._model.blocking import WouldBlock
+from keystead._model.errors import Error, InvalidState, KeysteadWarning
 from keystead._model.telemetry import TRACE_MODULE, current_trace
-from keystead._model.zeroization import wipe
 from keystead._requests.base import HandleRequest, Opened, Request
-from keystead._requests.lifecycle import OpenKey, Release
-from keystead._requests.operations import Wrap
 
 R = TypeVar("R")
+T = TypeVar("T")
 
-_CLOSED = -1
-_RELEASE_BATCH = 10_000
+CLOSING_PAUSE = 0.002
 _modules = sys.modules  # a caller has a trace only once it has imported OpenTelemetry
-_connections: "weakref.WeakSet[Connection]" = weakref.WeakSet()
 
 
-class HandleRef:
-    """A handle, the connection that it belongs to, and how to get it again on another."""
+def warn(message: str) -> None:
+    """Warn in the name of the application's line that called the client."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__package__") == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, KeysteadWarning, stacklevel=level)
 
-    __slots__ = ("_dropped", "generation", "handle", "opened")
 
-    def __init__(self, connection: "Connection", handle: int, opened: Opened | None) -> None:
-        self._dropped = connection.dropped
-        self.generation = connection.generation
-        self.handle = handle
-        self.opened = opened
+def new_ref(link: Link, reply: Opened | int) -> HandleRef:
+    ref = HandleRef(link, reply)
+    if ref.opened and ref.opened.notice:
+        warn(ref.opened.notice)
+    return ref
 
-    def drop(self) -> None:
-        # Also runs in the garbage collector, where it must not take a lock or use the socket.
-        if self.generation != _CLOSED:
-            self._dropped.append((self.generation, self.handle))
-            self.generation = _CLOSED
 
-    __del__ = drop
+def _interrupting() -> InvalidState:
+    return InvalidState(
+        "this call interrupts another of the same client, as from a signal handler; make "
+        "it afterwards, or with a client of its own"
+    )
+
+
+class _Event:
+    """Set by the thread that made it. An interrupt can leave a `threading.Event` locked."""
+
+    def __init__(self) -> None:
+        self._unset = threading.RLock()
+        self._unset.acquire()
+
+    def set(self) -> None:
+        with contextlib.suppress(RuntimeError):  # it is set already
+            self._unset.release()
+
+    def wait(self) -> None:
+        with self._unset:
+            pass
 
 
 class Connection:
-    """The channel that a client shares with its keys, streams and domains.
+    """`AsyncConnection` has the same methods, and returns something to await from each."""
 
-    Each disconnection starts a new `generation`. The service forgets its handles then, so a
-    `HandleRef` of an earlier generation is opened again by name before it is used.
-    """
+    def __init__(self, connect: Callable[[], Channel], timeout: float | None = None) -> None:
+        self.connect = connect
+        self.dialer = Dialer(connect(), timeout)
 
-    def __init__(self, connect: Callable[[], Channel]) -> None:
-        self._connect: Callable[[], Channel] | None = connect
-        self._lock = threading.RLock()
-        self._calling = False  # a signal handler or a finalizer can get past the lock
-        self.generation = 0
-        self.dropped: list[tuple[int, int]] = []
-        self._channel: Channel | None = None
-        self._channel = connect()
-        _connections.add(self)
+    @property
+    def blocking(self) -> "Connection":
+        return self
 
     def use(self, request: HandleRequest[R], ref: HandleRef) -> R:
         """`call`, for a request whose arguments the caller has checked. This is the hot path."""
-        with self._lock:
-            channel = self._channel
-            current = ref.generation == self.generation
-            if channel is None or not current or self.dropped or self._calling:
-                return self._call(request, ref)
-            try:
-                self._calling, request.handle = True, ref.handle
-                return channel.call(request, current_trace() if TRACE_MODULE in _modules else None)
-            except ConnectionLost as loss:
-                self._recover(request, loss, may_repeat=True)
-            finally:
-                self._calling = False
-            return self._call(request, ref, tries=1)
+        calling, thread, sends = self.dialer.calling, get_ident(), 0
+        if thread in calling:
+            raise _interrupting()
+        try:
+            calling[thread] = request
+            link, request.handle = ref.bound
+            if link.live and not link.dropped:
+                try:
+                    trace = current_trace() if TRACE_MODULE in _modules else None
+                    return link.call(request, trace)  # type: ignore[no-any-return]
+                except ConnectionLost as loss:
+                    self.dialer.recover(link, loss, request if loss.sent else None, ref)
+                    sends = loss.sent
+            request.handle = 0
+            reply: R = run_blocking(self.dialer.request(self, request, ref, None, sends))[1]
+            return reply
+        finally:
+            del calling[thread]
+            if ref.bound is CLOSED:
+                self._release_late()
 
     def call(
         self,
@@ -85,45 +105,50 @@ class Connection:
         subject: HandleRef | None = None,
     ) -> R:
         """Make a request on the handle `ref`, if it needs one. `subject` is the key to wrap."""
-        try:
+        if ref and not (subject or request.secret) and isinstance(request, HandleRequest):
             check_types(request)
-            with self._lock:
-                return self._call(request, ref, subject)
-        finally:
-            if request.secret:  # the client's own copies; see `as_secret`
-                for name in ("data", "passphrase"):
-                    if isinstance(value := getattr(request, name, None), bytearray):
-                        wipe(value)
+            reply: R = self.use(request, ref)
+            return reply
+        return self._request(request, ref, subject)[1]
 
     def open(
         self, request: Request[Opened] | Request[int], ref: HandleRef | None = None
     ) -> HandleRef:
         """Make a request that answers with a handle."""
-        with self._lock:
-            reply: Any = self.call(request, ref)  # type: ignore[misc]
-            if isinstance(reply, int):
-                return HandleRef(self, reply, None)
-            opened = HandleRef(self, reply.handle, reply)
-        if reply.notice:  # outside the lock, since a warning runs the application's code
-            warnings.warn(reply.notice, KeysteadWarning, stacklevel=3)
-        return opened
+        return new_ref(*self._request(request, ref))  # type: ignore[misc]
 
     def release(self, ref: HandleRef) -> None:
-        with self._lock:
-            ref.drop()
-            if self._channel is not None and not self._calling:  # else the next call does it
-                try:
-                    self._calling = True
-                    self._flush(self._channel)
-                except ConnectionLost:
-                    self._disconnect()  # which released it too
-                finally:
-                    self._calling = False
+        self.dialer.drop(ref)
+        self._release_dropped()
+
+    def then(self, result: T, function: Callable[[T], R]) -> R:
+        """Apply a function to what another method of the connection gives."""
+        return function(result)
+
+    def run(self, steps: Steps[R]) -> R:
+        return run_blocking(steps)
+
+    def run_in_turn(self, ref: HandleRef, steps: Steps[R]) -> R:
+        """`run`, after the calls that the stream `ref` has already."""
+        link = ref.bound[0]
+        # After a fork, the turn may be that of a thread which is gone.
+        with ref.turn if ref.turn and link.live else contextlib.nullcontext():
+            try:
+                return run_blocking(steps)
+            except (Error, WouldBlock):
+                raise
+            except BaseException:
+                ref.drop()  # interrupted: nobody knows how much of its message it has
+                raise
 
     def close(self) -> None:
-        with self._lock:
-            self._connect = None
-            self._disconnect()
+        channel = self.dialer.close()
+        try:
+            while self.dialer.others_are_calling():
+                time.sleep(CLOSING_PAUSE)
+        finally:
+            if channel is not None:
+                channel.close()
 
     def __reduce__(self) -> NoReturn:
         raise TypeError(
@@ -131,93 +156,43 @@ class Connection:
             "pass the name, and open it where it is needed"
         )
 
-    def __del__(self) -> None:
-        if self._channel is not None:
-            self._channel.abandon()  # `close` may take a lock that the collecting thread holds
+    # How the dialer waits.
 
-    def _call(
-        self,
-        request: Request[R],
-        ref: HandleRef | None,
-        subject: HandleRef | None = None,
-        tries: int = 2,
-    ) -> R:
-        if self._calling:
-            raise InvalidState(
-                "this call interrupts another of the same client, as from a signal handler; make "
-                "it afterwards, or with a client of its own"
-            )
-        trace = current_trace() if TRACE_MODULE in _modules else None
-        while True:
-            tries -= 1
-            if self._connect is None:
-                raise InvalidState("this client is closed; connect again")
-            reached_request = False
-            try:
-                self._calling = True
-                channel = self._channel = self._channel or self._connect()
-                self._flush(channel)
-                if ref is not None and isinstance(request, HandleRequest):
-                    request.handle = self._handle(channel, ref)
-                if subject is not None and isinstance(request, Wrap):
-                    request.subject = self._handle(channel, subject)
-                reached_request = True
-                return channel.call(request, trace)
-            except ConnectionLost as loss:
-                loss.sent &= reached_request  # else only a release or a reopening was lost
-                self._recover(request, loss, may_repeat=tries > 0)
-            finally:
-                self._calling = False
+    def send(self, link: Link, request: Request[Any], trace: dict[str, str] | None) -> Any:
+        return link.call(request, trace)
 
-    def _recover(self, request: Request[Any], loss: ConnectionLost, *, may_repeat: bool) -> None:
-        self._disconnect()
-        if loss.sent and not request.repeatable:
-            raise Unavailable(
-                f"{loss}; {request.action} may or may not have been done, so look first"
-            ) from None
-        if loss.timed_out or not may_repeat:
-            raise Unavailable(str(loss)) from None
+    def sleep(self, seconds: float) -> None:
+        time.sleep(seconds)
 
-    def _handle(self, channel: Channel, ref: HandleRef) -> int:
-        if ref.generation == _CLOSED:
-            raise InvalidState("this key or stream is closed; open it again")
-        if ref.generation != self.generation:
-            opened = ref.opened
-            if opened is None:
-                raise InvalidState("this stream ended with its connection; start a new one")
-            if opened.name is None:
-                raise NotFound(
-                    "this ephemeral key ended with its connection; create another, or use a "
-                    "named key, which survives a restart"
-                )
-            ref.handle = channel.call(OpenKey(opened.name, opened.anchor, opened.version)).handle
-            ref.generation = self.generation
-        return ref.handle
+    def event(self) -> tuple[Hashable, _Event]:
+        return None, _Event()
 
-    def _flush(self, channel: Channel) -> None:
-        while batch := self.dropped[:_RELEASE_BATCH]:
-            if handles := [handle for generation, handle in batch if generation == self.generation]:
-                channel.call(Release(handles))
-            del self.dropped[: len(batch)]  # only now, so that a failed release is sent again
+    def _request(
+        self, request: Request[R], ref: HandleRef | None, subject: HandleRef | None = None
+    ) -> tuple[Link, R]:
+        try:
+            check_types(request)
+            return self._run_as_call(request, self.dialer.request(self, request, ref, subject))
+        finally:
+            wipe_secrets(request)
+            if (ref and ref.bound is CLOSED) or (subject and subject.bound is CLOSED):
+                self._release_late()
 
-    def _disconnect(self) -> None:
-        channel, self._channel = self._channel, None
-        self.generation += 1
-        if channel is not None:
-            channel.close()
+    def _run_as_call(self, request: Request[Any] | None, steps: Steps[R]) -> R:
+        calling, thread = self.dialer.calling, get_ident()
+        if thread in calling:
+            raise _interrupting()
+        try:
+            calling[thread] = request
+            return run_blocking(steps)
+        finally:
+            del calling[thread]
 
-    def after_fork(self) -> None:
-        # The thread that held the lock is gone, and the socket is still the parent's.
-        self._lock, self._calling = threading.RLock(), False
-        channel, self._channel = self._channel, None
-        self.generation += 1
-        if channel is not None:
-            channel.abandon()
+    def _release_dropped(self) -> None:
+        if get_ident() not in self.dialer.calling:  # else the next call does it
+            self._run_as_call(None, self.dialer.release(self))
 
-
-def _after_fork() -> None:
-    for connection in list(_connections):
-        connection.after_fork()
-
-
-os.register_at_fork(after_in_child=_after_fork)
+    def _release_late(self) -> None:
+        """Release a handle that was closed during a call on it. That call's outcome stands."""
+        with contextlib.suppress(Error):
+            self._release_dropped()

@@ -1,5 +1,6 @@
 """Private keys for the `cryptography` library that hold nothing, and sign through a `Key`."""
 
+from collections.abc import Callable
 from typing import Any, NoReturn, Protocol, Self
 
 from cryptography.exceptions import InvalidSignature
@@ -21,10 +22,6 @@ class Signer(Protocol):
     @property
     def algorithm(self) -> str: ...
 
-    def version(self) -> "Signer": ...
-
-    def public_key(self, format: str) -> bytes: ...
-
     def sign(
         self,
         data: bytes,
@@ -36,9 +33,9 @@ class Signer(Protocol):
 
 
 class _PrivateKey:
-    def __init__(self, pinned: Signer) -> None:
+    def __init__(self, pinned: Signer, public_key: bytes) -> None:
         self._key = pinned
-        self._public: Any = serialization.load_der_public_key(self._key.public_key("der"))
+        self._public: Any = serialization.load_der_public_key(public_key)
 
     def __repr__(self) -> str:
         return f"<private key of {self._key!r}>"
@@ -97,15 +94,19 @@ class _Rsa(_PrivateKey, rsa.RSAPrivateKey):
                 "use PKCS1v15(), or PSS(MGF1(hash), PSS.DIGEST_LENGTH) with the signature's hash",
             )
         signature = self._key.sign(data, hash=hash.name, padding=name, prehashed=prehashed)
-        if name == "pss":  # some servers choose the salt's length themselves
-            try:
-                self._public.verify(signature, data, padding, algorithm)
-            except InvalidSignature:
-                raise self._cannot(
-                    "sign PSS with a salt as long as the hash: its backend chose another length",
-                    "use PKCS#1 v1.5 (RS256), or a key in another provider",
-                ) from None
+        if name == "pss":
+            self.check_salt(signature, data, padding, algorithm)
         return signature
+
+    def check_salt(self, signature: bytes, data: Any, padding: object, algorithm: object) -> None:
+        """Some servers choose the length of a PSS signature's salt themselves."""
+        try:
+            self._public.verify(signature, data, padding, algorithm)
+        except InvalidSignature:
+            raise self._cannot(
+                "sign PSS with a salt as long as the hash: its backend chose another length",
+                "use PKCS#1 v1.5 (RS256), or a key in another provider",
+            ) from None
 
     def decrypt(self, ciphertext: bytes, padding: object) -> NoReturn:
         raise self._cannot("decrypt through this object, which only signs", "call Key.decrypt()")
@@ -170,15 +171,11 @@ _CLASSES: dict[str, type[_PrivateKey]] = {
 }
 
 
-def private_key(key: Signer) -> Any:
-    """Pinned, because a certificate's issuer must go on matching its public key."""
+def adapter_for(key: Signer) -> Callable[[Signer, bytes], Any]:
+    """What makes a private key object of a pinned version and its public key in DER."""
     if key.algorithm not in _CLASSES:
         raise Unsupported(
             f"the key {quote(key.name or 'without a name')} is {key.algorithm}, which "
             "`cryptography` cannot sign with; use an RSA, ECDSA, Ed25519 or ML-DSA key"
         )
-    return for_version(key.version())
-
-
-def for_version(pinned: Signer) -> Any:
-    return _CLASSES[pinned.algorithm](pinned)
+    return _CLASSES[key.algorithm]

@@ -1,13 +1,18 @@
 """A domain: one key for each JWT algorithm, shared and rotated as one."""
 
+# A `Key` method that returns None gives something to await under asyncio, so it is yielded too.
+# mypy: disable-error-code="func-returns-value"
+
+import contextlib
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import datetime
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 from keystead._client.arguments import Bytes, Passphrase, as_time, as_words
 from keystead._client.connection import Connection
-from keystead._client.key import Key
+from keystead._client.key import Key, open_key
+from keystead._client.steps import Steps
 from keystead._model import limits
 from keystead._model.errors import InvalidArgument, InvalidState, NotFound, quote
 from keystead._model.reports import KeyInfo, VersionInfo
@@ -27,7 +32,7 @@ class _Signer(NamedTuple):
     key: Key
     id: str | None
     kid: str
-    sign: Callable[[bytes], str]
+    sign: Callable[[bytes], Steps[str]]
     until: float
 
 
@@ -47,6 +52,15 @@ def _published(key: KeyInfo) -> list[VersionInfo]:
         and not (version.destroyed or key.disabled or key.deleted)
         and version.number >= key.min_accept_version
     ]
+
+
+@contextlib.contextmanager
+def _dropping(key: Key) -> Iterator[Key]:
+    """Close the key at the end without waiting: the next request releases it."""
+    try:
+        yield key
+    finally:
+        key._ref.drop()
 
 
 class Domain:
@@ -70,7 +84,6 @@ class Domain:
         self._verifiers: dict[tuple[str, str], Key] = {}
         self._jwks: dict[str, dict[str, str]] = {}
         self._key_names: dict[str, str] = {}
-        self.keys()  # raises for an unknown domain, and fills in the names
 
     @property
     def name(self) -> str:
@@ -98,21 +111,7 @@ class Domain:
             InvalidState: The key is disabled or deleted.
             LimitExceeded: The token would be over 64 KiB.
         """
-        from keystead._client import jwt_codec
-
-        algorithm = next(iter(self._key_names)) if algorithm is None else self._find(algorithm)
-        payload = jwt_codec.payload(claims)
-        signer, failed, tries = self._signers.get(algorithm), None, 1
-        while True:
-            # The kid is among the signed bytes, so the version is pinned before it signs.
-            if signer is None or failed is not None or time.monotonic() > signer.until:
-                signer = self._signers[algorithm] = self._pin_active(algorithm, signer)
-            try:
-                return signer.sign(payload)
-            except (InvalidState, NotFound):  # a rotation may have retired the pinned version
-                if signer.id == failed or tries == _SIGNING_TRIES:
-                    raise
-                failed, tries = signer.id, tries + 1
+        return self._connection.run(self._sign(claims, algorithm))
 
     def verify_jwt(
         self, token: str | bytes, *, audience: str | Iterable[str] | None = None
@@ -135,14 +134,7 @@ class Domain:
             InvalidSignature: The token is malformed, forged, expired, not valid yet or for another
                 audience, or its key is unknown or out of use.
         """
-        from keystead._client import jwt_codec
-
-        audiences = None if audience is None else as_words(audience)
-        if not all(isinstance(word, str) for word in audiences or ()):
-            raise InvalidArgument("an audience is text; pass one, or a list of those you accept")
-        parsed = jwt_codec.read(token)
-        self._check_signature(parsed)
-        return jwt_codec.checked_claims(parsed, audiences)
+        return self._connection.run(self._verify(token, audience))
 
     def jwks(self) -> dict[str, list[dict[str, str]]]:
         """Get the public keys that other verifiers need.
@@ -150,15 +142,7 @@ class Domain:
         Returns:
             A JWK Set of the upcoming, active and retained versions. HS256 keys are left out.
         """
-        known, current, published = self._jwks, {}, []
-        for key in self.keys():
-            if (algorithm := _algorithm(key)) == "HS256":
-                continue
-            for version in _published(key):
-                jwk = current[version.id] = known.get(version.id) or self._jwk(algorithm, version)
-                published.append(jwk | {"kid": _kid(version), "alg": algorithm, "use": "sig"})
-        self._jwks = current
-        return {"keys": published}
+        return self._connection.run(self._publish())
 
     def rotate(self, *, valid_from: datetime | None = None, provider: str | None = None) -> None:
         """Add a version to every key, or to none. Owner or admin only.
@@ -173,7 +157,7 @@ class Domain:
             NotFound: There is no such provider.
             Unsupported: The provider lacks one of the algorithms.
         """
-        self._live_connection().call(
+        return self._live_connection().call(
             lifecycle.RotateDomain(self._name, as_time(valid_from), provider)
         )
 
@@ -184,8 +168,7 @@ class Domain:
             One for each algorithm, starting with the one that signs by default.
         """
         keys = self._live_connection().call(lifecycle.DescribeDomain(self._name))
-        self._key_names = {_algorithm(key): str(key.name) for key in keys}
-        return keys
+        return self._connection.then(keys, self._note_names)
 
     def share(self, identity: str, operations: Iterable[str]) -> None:
         """Set what another identity may do with tokens. Owner or admin only.
@@ -198,7 +181,7 @@ class Domain:
             NotFound: There is no such identity.
             InvalidArgument: The identity is the owner or the admin, or is revoked.
         """
-        self._live_connection().call(
+        return self._live_connection().call(
             lifecycle.ShareDomain(self._name, identity, as_words(operations))
         )
 
@@ -220,23 +203,11 @@ class Domain:
             AlreadyExists: A version has this `kid` or key pair already.
             InvalidArgument: The domain lacks the algorithm, or the data is no such key.
         """
-        from keystead._client import jwt_codec
-
-        if not jwt_codec.is_kid(kid):
-            raise InvalidArgument(
-                f"a kid is printable text of 1 to {limits.NAME_BYTES} bytes; "
-                "copy it from the header of a token that the key signed"
-            )
-        with self._open(self._find(algorithm)) as key:
-            return key.import_version(data, passphrase=passphrase, retained=True, alias=kid)
+        return self._connection.run(self._import(data, algorithm, kid, passphrase))
 
     def close(self) -> None:
         """Release the keys that the domain keeps open. Safe to repeat."""
-        self._closed = True
-        signers, self._signers = self._signers, {}
-        verifiers, self._verifiers = self._verifiers, {}
-        for key in [signer.key for signer in list(signers.values())] + list(verifiers.values()):
-            key.close()
+        return self._connection.run(self._close())
 
     def __enter__(self) -> Self:
         return self
@@ -244,14 +215,82 @@ class Domain:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _note_names(self, keys: list[KeyInfo]) -> list[KeyInfo]:
+        self._key_names = {_algorithm(key): str(key.name) for key in keys}
+        return keys
+
+    def _sign(self, claims: Mapping[str, Any], algorithm: str | None) -> Steps[str]:
+        from keystead._client import jwt_codec
+
+        algorithm = next(iter(self._key_names)) if algorithm is None else self._find(algorithm)
+        payload = jwt_codec.payload(claims)
+        signer, failed, tries = self._signers.get(algorithm), None, 1
+        while True:
+            # The kid is among the signed bytes, so the version is pinned before it signs.
+            if signer is None or failed is not None or time.monotonic() > signer.until:
+                signer = self._signers[algorithm] = yield from self._pin_active(algorithm, signer)
+            try:
+                return (yield from signer.sign(payload))
+            except (InvalidState, NotFound):  # a rotation may have retired the pinned version
+                if signer.id == failed or tries == _SIGNING_TRIES:
+                    raise
+                failed, tries = signer.id, tries + 1
+
+    def _verify(
+        self, token: str | bytes, audience: str | Iterable[str] | None
+    ) -> Steps[dict[str, Any]]:
+        from keystead._client import jwt_codec
+
+        audiences = None if audience is None else as_words(audience)
+        if not all(isinstance(word, str) for word in audiences or ()):
+            raise InvalidArgument("an audience is text; pass one, or a list of those you accept")
+        parsed = jwt_codec.read(token)
+        yield from self._check_signature(parsed)
+        return jwt_codec.checked_claims(parsed, audiences)
+
+    def _publish(self) -> Steps[dict[str, list[dict[str, str]]]]:
+        known, current, published = self._jwks, {}, []
+        for key in (yield self.keys()):
+            if (algorithm := _algorithm(key)) == "HS256":
+                continue
+            for version in _published(key):
+                jwk = known.get(version.id) or (yield from self._jwk(algorithm, version))
+                current[version.id] = jwk
+                published.append(jwk | {"kid": _kid(version), "alg": algorithm, "use": "sig"})
+        self._jwks = current
+        return {"keys": published}
+
+    def _import(
+        self, data: Bytes | str, algorithm: str, kid: str, passphrase: Passphrase | None
+    ) -> Steps[VersionInfo]:
+        from keystead._client import jwt_codec
+
+        if not jwt_codec.is_kid(kid):
+            raise InvalidArgument(
+                f"a kid is printable text of 1 to {limits.NAME_BYTES} bytes; "
+                "copy it from the header of a token that the key signed"
+            )
+        with _dropping((yield self._open(self._find(algorithm)))) as key:
+            version: VersionInfo = yield key.import_version(
+                data, passphrase=passphrase, retained=True, alias=kid
+            )
+        yield key.close()
+        return version
+
+    def _close(self) -> Steps[None]:
+        self._closed = True
+        signers, self._signers = self._signers, {}
+        verifiers, self._verifiers = self._verifiers, {}
+        for key in [signer.key for signer in list(signers.values())] + list(verifiers.values()):
+            yield key.close()
+
     def _live_connection(self) -> Connection:
         if self._closed:
             raise InvalidState(f"the domain {quote(self._name)} is closed; open it again")
         return self._connection
 
     def _open(self, algorithm: str) -> Key:
-        connection = self._live_connection()
-        return Key(connection, connection.open(lifecycle.OpenKey(self._key_names[algorithm])))
+        return open_key(self._live_connection(), lifecycle.OpenKey(self._key_names[algorithm]))
 
     def _find(self, spelling: str) -> str:
         if not isinstance(spelling, str):  # it may be the secret, in the algorithm's place
@@ -264,26 +303,32 @@ class Domain:
             f"use one of {', '.join(self._key_names)}"
         )
 
-    def _pin_active(self, algorithm: str, before: _Signer | None) -> _Signer:
+    def _pin_active(self, algorithm: str, before: _Signer | None) -> Steps[_Signer]:
         from keystead._client import jwt_codec
 
-        with self._open(algorithm) as key:
-            pinned = key.version()
+        with _dropping((yield self._open(algorithm))) as key:
+            pinned = yield key.version()
         id = pinned._opened.version
         if before is not None and before.id == id:
             kid = before.kid
         else:
-            kid = next(_kid(version) for version in pinned.info().versions if version.id == id)
-        sign = jwt_codec.signer(pinned, algorithm, kid)
+            info = yield pinned.info()
+            kid = next(_kid(version) for version in info.versions if version.id == id)
+        sign = yield from jwt_codec.signer(pinned, algorithm, kid)
         return _Signer(pinned, id, kid, sign, time.monotonic() + _SIGNER_SECONDS)
 
-    def _jwk(self, algorithm: str, version: VersionInfo) -> dict[str, str]:
+    def _jwk(self, algorithm: str, version: VersionInfo) -> Steps[dict[str, str]]:
         from keystead._client import jwt_codec
 
-        with self._open(algorithm) as key, key.version(version.id) as pinned:
-            return jwt_codec.public_jwk(pinned)
+        with (
+            _dropping((yield self._open(algorithm))) as key,
+            _dropping((yield key.version(version.id))) as pinned,
+        ):
+            jwk = yield from jwt_codec.public_jwk(pinned)
+        yield pinned.close()
+        return jwk
 
-    def _check_signature(self, token: "Token") -> None:
+    def _check_signature(self, token: "Token") -> Steps[None]:
         from keystead._client import jwt_codec
 
         # A key has one algorithm, and the kid is sought in that key alone. So a header that
@@ -295,16 +340,17 @@ class Domain:
         wanted = token.algorithm, token.kid
         if (pinned := self._verifiers.get(wanted)) is not None:
             try:
-                return jwt_codec.check_signature(token, pinned)
+                return (yield from jwt_codec.check_signature(token, pinned))
             except (InvalidState, NotFound):
                 self._verifiers.pop(wanted, None)
-        with self._open(token.algorithm) as key:  # what fails here is not the token's fault
+        key = yield self._open(token.algorithm)  # what fails here is not the token's fault
+        with _dropping(key):
             try:
-                pinned = key.version(token.kid)
+                pinned = yield key.version(token.kid)
                 if len(self._verifiers) >= _VERIFIERS:
                     self._verifiers = {}  # not closed: another thread may be using one
                 self._verifiers[wanted] = pinned
-                return jwt_codec.check_signature(token, pinned)
+                return (yield from jwt_codec.check_signature(token, pinned))
             except NotFound:
                 problem = "does not have"
             except InvalidState:

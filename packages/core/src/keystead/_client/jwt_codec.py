@@ -1,5 +1,8 @@
 """JWTs in their compact form: PyJWT reads and writes them, and a `Key` does the cryptography."""
 
+# A `Key` method that returns None gives something to await under asyncio, so it is yielded too.
+# mypy: disable-error-code="func-returns-value"
+
 import json
 import math
 from collections.abc import Callable, Mapping
@@ -8,12 +11,15 @@ from typing import Any, NamedTuple
 
 import jwt
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.asymmetric.padding import MGF1, PSS
+from cryptography.hazmat.primitives.hashes import SHA256
 from jwt.algorithms import HMACAlgorithm
-from jwt.utils import raw_to_der_signature
+from jwt.utils import base64url_encode, der_to_raw_signature, raw_to_der_signature
 
 from keystead._client.arguments import as_time
-from keystead._client.cryptography_keys import for_version
+from keystead._client.cryptography_keys import adapter_for
 from keystead._client.key import Key
+from keystead._client.steps import Steps
 from keystead._model import limits
 from keystead._model.errors import InvalidArgument, InvalidSignature, LimitExceeded
 
@@ -33,8 +39,8 @@ class Token(NamedTuple):
     signature: bytes
 
 
-class _Hs256(HMACAlgorithm):
-    """HS256 with a `Key`, where PyJWT expects the secret's bytes."""
+class _Unsigned(HMACAlgorithm):
+    """Leaves the signature empty, for a `Key` to add."""
 
     def prepare_key(self, key: Any) -> Any:
         return key
@@ -43,13 +49,13 @@ class _Hs256(HMACAlgorithm):
         return None
 
     def sign(self, msg: bytes, key: Any) -> bytes:
-        tag: bytes = key.mac(msg)
-        return tag
+        return b""
 
 
 # Its own, so that the application's PyJWT stays as it was.
-_JWS = jwt.PyJWS(algorithms=[*_CURVES, *_PADDINGS, "EdDSA"])
-_JWS.register_algorithm("HS256", _Hs256(HMACAlgorithm.SHA256))
+_JWS = jwt.PyJWS(algorithms=[])
+for _name in (*_CURVES, *_PADDINGS, "EdDSA", "HS256"):
+    _JWS.register_algorithm(_name, _Unsigned(HMACAlgorithm.SHA256))
 
 
 def _is_time(value: object) -> bool:
@@ -82,12 +88,25 @@ def payload(claims: Mapping[str, Any]) -> bytes:
     return encoded
 
 
-def signer(pinned: Key, algorithm: str, kid: str) -> Callable[[bytes], str]:
+def signer(pinned: Key, algorithm: str, kid: str) -> Steps[Callable[[bytes], Steps[str]]]:
     """A function from a payload to its token."""
-    key: Any = pinned if algorithm == "HS256" else for_version(pinned)
+    pss = None
+    if algorithm == "PS256":
+        pss = adapter_for(pinned)(pinned, (yield pinned.public_key("der")))
+    hash = None if algorithm == "EdDSA" else f"sha{algorithm[2:]}"
 
-    def sign(payload: bytes) -> str:
-        token = _JWS.encode(payload, key, algorithm, {"kid": kid})
+    def sign(payload: bytes) -> Steps[str]:
+        unsigned = _JWS.encode(payload, b"", algorithm, {"kid": kid})
+        signed = unsigned.removesuffix(".").encode()
+        if algorithm == "HS256":
+            signature = yield pinned.mac(signed)
+        else:
+            signature = yield pinned.sign(signed, hash=hash, padding=_PADDINGS.get(algorithm))
+        if curve := _CURVES.get(algorithm):
+            signature = der_to_raw_signature(signature, curve)
+        if pss:
+            pss.check_salt(signature, signed, PSS(MGF1(SHA256()), PSS.DIGEST_LENGTH), SHA256())
+        token = unsigned + base64url_encode(signature).decode()
         if len(token) > TOKEN_BYTES:
             raise _too_large()
         return token
@@ -95,8 +114,8 @@ def signer(pinned: Key, algorithm: str, kid: str) -> Callable[[bytes], str]:
     return sign
 
 
-def public_jwk(pinned: Key) -> dict[str, str]:
-    jwk: dict[str, str] = json.loads(pinned.public_key("jwk"))
+def public_jwk(pinned: Key) -> Steps[dict[str, str]]:
+    jwk: dict[str, str] = json.loads((yield pinned.public_key("jwk")))
     return jwk
 
 
@@ -135,18 +154,18 @@ def is_kid(kid: object) -> bool:
     return isinstance(kid, str) and kid.isprintable() and 0 < len(kid.encode()) <= limits.NAME_BYTES
 
 
-def check_signature(token: Token, key: Key) -> None:
+def check_signature(token: Token, key: Key) -> Steps[None]:
     """`key` must be the domain's own for the token's algorithm."""
     signed, signature = token.text.rpartition(".")[0].encode(), token.signature
     if token.algorithm == "HS256":
-        key.verify_mac(signature, signed)
+        yield key.verify_mac(signature, signed)
         return
     if curve := _CURVES.get(token.algorithm):
         try:
             signature = raw_to_der_signature(signature, curve)
         except ValueError:
             raise refusal("has a signature of the wrong length") from None
-    key.verify(signature, signed, padding=_PADDINGS.get(token.algorithm))
+    yield key.verify(signature, signed, padding=_PADDINGS.get(token.algorithm))
 
 
 def checked_claims(token: Token, audiences: list[str] | None) -> dict[str, Any]:

@@ -2,9 +2,9 @@
 
 Requests are built with the handle 0, and the connection fills in the current one. Its `use` skips
 the type checks of `call`, and so takes only requests whose fields are all converted here.
+A method returns what the connection returns, even None, since `AsyncKey` awaits that: see `steps`.
 """
 
-import warnings
 from collections.abc import Iterable, Mapping
 from datetime import datetime
 from typing import Any, Self
@@ -22,15 +22,17 @@ from keystead._client.arguments import (
     as_time,
     as_words,
 )
-from keystead._client.connection import Connection, HandleRef
+from keystead._client.connection import Connection, warn
 from keystead._client.encrypted_files import BOX_AAD, Sink, Source
+from keystead._client.handles import HandleRef
+from keystead._client.steps import Steps
 from keystead._client.stream import Stream
 from keystead._model.durations import Duration
-from keystead._model.errors import InvalidArgument, KeysteadWarning
+from keystead._model.errors import InvalidArgument
 from keystead._model.reports import Deletion, KeyInfo, VersionInfo
 from keystead._model.zeroization import wipe
 from keystead._requests import lifecycle, operations
-from keystead._requests.base import HandleRequest, Opened
+from keystead._requests.base import HandleRequest, Opened, Request
 
 
 def _copy_and_wipe(secret: bytearray) -> bytes:
@@ -38,6 +40,16 @@ def _copy_and_wipe(secret: bytearray) -> bytes:
         return bytes(secret)
     finally:
         wipe(secret)
+
+
+def _secret_and_box(reply: list[bytearray]) -> tuple[bytes, bytes]:
+    return _copy_and_wipe(reply[0]), bytes(reply[1])
+
+
+def open_key(
+    connection: Connection, request: Request[Opened], ref: HandleRef | None = None
+) -> "Key":
+    return connection.then(connection.open(request, ref), lambda new: Key(connection, new))
 
 
 class Key:
@@ -174,7 +186,7 @@ class Key:
         request = operations.Verify(
             0, as_bytes(signature), as_bytes(data), hash, padding, bool(prehashed)
         )
-        self._connection.call(request, self._ref)
+        return self._connection.call(request, self._ref)
 
     def mac(self, data: Bytes, *, hash: str | None = None) -> bytes:
         """Compute an HMAC or a CMAC.
@@ -203,7 +215,7 @@ class Key:
             InvalidSignature: The tag is shortened, or matches no version that is in use.
         """
         request = operations.VerifyMac(0, as_bytes(tag), as_bytes(data), hash)
-        (self._connection.use if hash is None else self._connection.call)(request, self._ref)
+        return (self._connection.use if hash is None else self._connection.call)(request, self._ref)
 
     def mac_many(self, items: Iterable[Bytes]) -> list[bytes]:
         """Compute the MACs of many messages in one call, all or none.
@@ -350,8 +362,7 @@ class Key:
             The data key, and its ciphertext, which `decrypt` opens.
         """
         request = operations.DataKey(0, length, as_bytes(aad))
-        plaintext, box = self._connection.call(request, self._ref)
-        return _copy_and_wipe(plaintext), bytes(box)
+        return self._connection.then(self._connection.call(request, self._ref), _secret_and_box)
 
     def rewrap(self, box: Bytes, *, aad: Bytes = b"") -> bytes:
         """Encrypt a ciphertext again under the active version, without revealing its plaintext.
@@ -449,7 +460,7 @@ class Key:
             InvalidArgument: The peer's key is malformed, or is of another curve.
         """
         request = operations.Agree(0, as_bytes(peer_public_key))
-        return _copy_and_wipe(self._connection.call(request, self._ref))
+        return self._connection.then(self._connection.call(request, self._ref), _copy_and_wipe)
 
     def encapsulate(self) -> tuple[bytes, bytes]:
         """Generate a shared secret with ML-KEM. The public key is enough.
@@ -457,8 +468,8 @@ class Key:
         Returns:
             The secret, and the ciphertext for whoever has the private key.
         """
-        secret, ciphertext = self._connection.call(operations.Encapsulate(0), self._ref)
-        return _copy_and_wipe(secret), bytes(ciphertext)
+        request = operations.Encapsulate(0)
+        return self._connection.then(self._connection.call(request, self._ref), _secret_and_box)
 
     def decapsulate(self, ciphertext: Bytes) -> bytes:
         """Recover an ML-KEM shared secret.
@@ -475,7 +486,7 @@ class Key:
             DecryptionFailed: The ciphertext has the wrong length.
         """
         request = operations.Decapsulate(0, as_bytes(ciphertext))
-        return _copy_and_wipe(self._connection.call(request, self._ref))
+        return self._connection.then(self._connection.call(request, self._ref), _copy_and_wipe)
 
     def derive(self, length: int, *, salt: Bytes = b"", info: Bytes = b"") -> bytes:
         """Derive bytes with HKDF. Rotating this key changes them, unless it is pinned.
@@ -492,7 +503,7 @@ class Key:
             InvalidArgument: `length` is out of range.
         """
         request = operations.Derive(0, length, as_bytes(salt), as_bytes(info))
-        return _copy_and_wipe(self._connection.call(request, self._ref))
+        return self._connection.then(self._connection.call(request, self._ref), _copy_and_wipe)
 
     def derive_key(
         self, algorithm: str, *, salt: Bytes = b"", info: Bytes = b"", name: str | None = None
@@ -572,7 +583,7 @@ class Key:
             Unsupported: The algorithm has no such format.
         """
         request = lifecycle.ExportKey(0, format, as_passphrase(passphrase), user_id)
-        return _copy_and_wipe(self._connection.call(request, self._ref))
+        return self._connection.then(self._connection.call(request, self._ref), _copy_and_wipe)
 
     def as_cryptography(self) -> Any:
         """Adapt the key for the certificate, CSR and CRL builders of `cryptography`.
@@ -584,10 +595,7 @@ class Key:
         Raises:
             Unsupported: The key is not RSA, ECDSA, Ed25519 or ML-DSA.
         """
-        # Imported here, since `cryptography` is slow to load and most clients never need it.
-        from keystead._client.cryptography_keys import private_key
-
-        return private_key(self)
+        return self._connection.run(self._adapt())
 
     def info(self) -> KeyInfo:
         """Describe the key, even if it is disabled or deleted.
@@ -679,7 +687,7 @@ class Key:
             InvalidArgument: The key is not pinned.
             InvalidState: The version is expired or revoked.
         """
-        self._connection.call(lifecycle.SetStatus(0, "retained"), self._ref)
+        return self._connection.call(lifecycle.SetStatus(0, "retained"), self._ref)
 
     def expire(self) -> None:
         """Take the pinned version out of use. `recover` undoes it.
@@ -688,7 +696,7 @@ class Key:
             InvalidArgument: The key is not pinned.
             InvalidState: The version is revoked.
         """
-        self._connection.call(lifecycle.SetStatus(0, "expired"), self._ref)
+        return self._connection.call(lifecycle.SetStatus(0, "expired"), self._ref)
 
     def revoke(self) -> None:
         """Take the pinned version out of use for good, because it cannot be trusted.
@@ -699,7 +707,7 @@ class Key:
         Raises:
             InvalidArgument: The key is not pinned.
         """
-        self._connection.call(lifecycle.SetStatus(0, "revoked"), self._ref)
+        return self._connection.call(lifecycle.SetStatus(0, "revoked"), self._ref)
 
     def migrate(self, provider: str) -> None:
         """Move every version, or the pinned one, to another provider. It is safe to run again.
@@ -719,15 +727,7 @@ class Key:
             KeysteadWarning: The key can do less in the target. The original is then set aside, and
                 `recover` moves the key back.
         """
-        self._connection.call(lifecycle.MigrateKey(0, provider), self._ref)
-        if copies := [each for each in self.info().set_aside if each.what == "copy"]:
-            warnings.warn(
-                f"the key {self.name!r} can do less where it is now: {copies[-1].description}, "
-                f"is set aside{f' with {len(copies) - 1} more' * (len(copies) > 1)}, and will be "
-                "erased unless it is recovered",
-                KeysteadWarning,
-                stacklevel=2,
-            )
+        return self._connection.run(self._migrate(provider))
 
     def configure(
         self,
@@ -765,7 +765,7 @@ class Key:
             min_accept_version,
             as_labels(labels),
         )
-        self._connection.call(request, self._ref)
+        return self._connection.call(request, self._ref)
 
     def grant(self, identity: str, operations: Iterable[str]) -> None:
         """Let another identity use the key, which it opens as `owner:name`.
@@ -780,7 +780,7 @@ class Key:
             InvalidArgument: The key lacks one of `operations`, or the identity is the owner or the
                 admin, or is revoked.
         """
-        self._connection.call(lifecycle.Grant(0, identity, as_words(operations)), self._ref)
+        return self._connection.call(lifecycle.Grant(0, identity, as_words(operations)), self._ref)
 
     def withdraw(self, identity: str, operations: Iterable[str] | None = None) -> None:
         """Take back what `grant` gave.
@@ -794,7 +794,7 @@ class Key:
             InvalidArgument: The identity is the owner or the admin.
         """
         words = None if operations is None else as_words(operations)
-        self._connection.call(lifecycle.Withdraw(0, identity, words), self._ref)
+        return self._connection.call(lifecycle.Withdraw(0, identity, words), self._ref)
 
     def disable(self) -> None:
         """Refuse every use of the key, until `enable`.
@@ -802,7 +802,7 @@ class Key:
         Raises:
             InvalidState: The key is pinned. Use `expire` for one version.
         """
-        self._connection.call(lifecycle.DisableKey(0), self._ref)
+        return self._connection.call(lifecycle.DisableKey(0), self._ref)
 
     def enable(self) -> None:
         """Undo `disable`.
@@ -810,7 +810,7 @@ class Key:
         Raises:
             InvalidState: The key is deleted. Use `recover`.
         """
-        self._connection.call(lifecycle.EnableKey(0), self._ref)
+        return self._connection.call(lifecycle.EnableKey(0), self._ref)
 
     def delete(self) -> Deletion:
         """Set the key or the pinned version aside, to be destroyed after `[deletion] wait`.
@@ -841,7 +841,7 @@ class Key:
             InvalidState: There is nothing to bring back, or the version is revoked or erased.
             NotFound: There is no such version, or the slot has no previous key.
         """
-        self._connection.call(lifecycle.RecoverKey(0, version), self._ref)
+        return self._connection.call(lifecycle.RecoverKey(0, version), self._ref)
 
     def destroy(self) -> None:
         """Erase the key and free its name, or erase the pinned version's secret, for good.
@@ -851,11 +851,11 @@ class Key:
         Raises:
             InvalidState: The key is protected, as for `delete`.
         """
-        self._connection.call(lifecycle.DestroyKey(0), self._ref)
+        return self._connection.call(lifecycle.DestroyKey(0), self._ref)
 
     def close(self) -> None:
         """Release the handle. An ephemeral key ends with its last one. Safe to repeat."""
-        self._connection.release(self._ref)
+        return self._connection.release(self._ref)
 
     def __enter__(self) -> Self:
         return self
@@ -864,7 +864,28 @@ class Key:
         self.close()
 
     def _key(self, request: HandleRequest[Opened]) -> "Key":
-        return Key(self._connection, self._connection.open(request, self._ref))
+        return open_key(self._connection, request, self._ref)
 
     def _stream(self, request: operations.OpenStream) -> Stream:
-        return Stream(self._connection, self._connection.open(request, self._ref))
+        opened = self._connection.open(request, self._ref)
+        return self._connection.then(opened, lambda ref: Stream(self._connection, ref))
+
+    def _adapt(self) -> Steps[Any]:
+        # Imported here, since `cryptography` is slow to load and most clients never need it.
+        from keystead._client.cryptography_keys import adapter_for
+
+        adapter = adapter_for(self)
+        # Pinned, because a certificate's issuer must go on matching its public key.
+        pinned = yield self.version()
+        public_key = yield pinned.public_key("der")
+        return adapter(Key(self._connection.blocking, pinned._ref), public_key)
+
+    def _migrate(self, provider: str) -> Steps[None]:
+        yield self._connection.call(lifecycle.MigrateKey(0, provider), self._ref)
+        info = yield self.info()
+        if copies := [each for each in info.set_aside if each.what == "copy"]:
+            warn(
+                f"the key {self.name!r} can do less where it is now: {copies[-1].description}, "
+                f"is set aside{f' with {len(copies) - 1} more' * (len(copies) > 1)}, and will be "
+                "erased unless it is recovered"
+            )

@@ -1,11 +1,17 @@
 """A MAC, a signature or a verification over a message that comes in parts."""
 
-from typing import Self
+from collections.abc import Iterable
+from typing import Self, TypeVar
 
 from keystead._client.arguments import Bytes, as_bytes
-from keystead._client.connection import Connection, HandleRef
+from keystead._client.connection import Connection
+from keystead._client.handles import HandleRef
+from keystead._client.steps import Steps
 from keystead._model.limits import MIB
+from keystead._requests.base import HandleRequest
 from keystead._requests.operations import FinalizeStream, ResetStream, UpdateStream
+
+R = TypeVar("R")
 
 
 class Stream:
@@ -15,7 +21,8 @@ class Stream:
     is released when closed or collected. Any call may raise the errors of `Key`, and:
 
     Raises:
-        InvalidState: The stream is closed, or ended with its connection.
+        InvalidState: The stream is closed, ended with its connection, or was closed because a
+            call on it timed out or was interrupted.
     """
 
     def __init__(self, connection: Connection, ref: HandleRef) -> None:
@@ -32,10 +39,10 @@ class Stream:
             InvalidState: The stream was finalized or has failed, and was not reset since.
             LimitExceeded: The key needs the whole message at once, and that is over 16 MiB.
         """
-        data = as_bytes(data)
+        whole = as_bytes(data)
         # An empty part is sent too, so that a stream which has ended raises.
-        for start in range(0, len(data) or 1, MIB):
-            self._connection.use(UpdateStream(0, data[start : start + MIB]), self._ref)
+        starts = range(0, len(whole) or 1, MIB)
+        return self._send(UpdateStream(0, whole[start : start + MIB]) for start in starts)
 
     def finalize(self) -> bytes:
         """End the message. Call `reset` before another.
@@ -48,18 +55,28 @@ class Stream:
             InvalidState: The stream was finalized or has failed, or the version that signs or MACs
                 was taken out of use meanwhile.
         """
-        return self._connection.use(FinalizeStream(0), self._ref)
+        return self._send([FinalizeStream(0)])
 
     def reset(self) -> None:
         """Forget the message so far, and begin another with the versions that are in use now."""
-        self._connection.use(ResetStream(0), self._ref)
+        return self._send([ResetStream(0)])
 
     def close(self) -> None:
         """Release the stream. Safe to repeat."""
-        self._connection.release(self._ref)
+        return self._connection.release(self._ref)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _send(self, requests: Iterable[HandleRequest[R]]) -> R:
+        """The last one's reply. No other call on the stream comes between them."""
+
+        def steps() -> Steps[R]:
+            for request in requests:
+                reply: R = yield self._connection.use(request, self._ref)
+            return reply
+
+        return self._connection.run_in_turn(self._ref, steps())

@@ -1,6 +1,6 @@
 """The hooks through which a plugin introduces itself."""
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
@@ -9,7 +9,7 @@ import pluggy
 from keystead._contracts.descriptor import DescriptorFormat
 from keystead._contracts.provider import Provider
 from keystead._contracts.store import Store
-from keystead._contracts.transport import Channel, Transport
+from keystead._contracts.transport import AsyncChannel, Channel, Transport
 from keystead._model import lazy_attrs
 
 CONTRACT = 1
@@ -71,10 +71,13 @@ class Connector:
         contract: As for `Plugin`.
         connect: Opens a `Channel`, given the address, the token or None, and the timeout in seconds
             or None. The client calls it again after `ConnectionLost`.
+        connect_async: The same for asyncio. If it is given, both must open an `AsyncChannel`.
+            Without it, an `AsyncClient` makes its calls in turn on a thread.
     """
 
     contract: int
     connect: Callable[[str, str | None, float | None], Channel]
+    connect_async: Callable[[str, str | None, float | None], Awaitable[AsyncChannel]] | None = None
 
 
 class Hooks:

@@ -18,13 +18,19 @@ class ConnectionLost(Unavailable):
     Args:
         message: The cause and the next step.
         sent: Whether the whole request may have reached the daemon.
-        timed_out: Whether the caller's timeout has passed. The request is then not repeated.
+        timed_out: Whether the caller's timeout has passed. The request is then not repeated, and a
+            concurrent channel stays in use for its other calls.
+        stopped_at: When the daemon said that it stops, in seconds since 1970. The client then waits
+            longer for the next daemon.
     """
 
-    def __init__(self, message: str, *, sent: bool, timed_out: bool = False) -> None:
+    def __init__(
+        self, message: str, *, sent: bool, timed_out: bool = False, stopped_at: float | None = None
+    ) -> None:
         super().__init__(message)
         self.sent = sent
         self.timed_out = timed_out
+        self.stopped_at = stopped_at
 
 
 @lazy_attrs.frozen(kw_only=True)
@@ -45,7 +51,11 @@ class Credentials:
 
 
 class Channel(Protocol):
-    """One caller's connection to the service, and the scope of its handles. One call at a time."""
+    """One caller's connection to the service, and the scope of its handles.
+
+    A client makes one call at a time, unless the channel has an attribute `concurrent` that is
+    true: threads then call it at once. Calls on one stream, backup or restore never overlap.
+    """
 
     def call(self, request: Request[R], trace: dict[str, str] | None = None) -> R:
         """Make a request, and wait for its reply.
@@ -67,6 +77,26 @@ class Channel(Protocol):
 
     def abandon(self) -> None:
         """Let go without disturbing another process's use, in a forked child or a finalizer."""
+
+
+class AsyncChannel(Channel, Protocol):
+    """A concurrent channel that tasks can use too, from any event loop and beside threads."""
+
+    async def call_async(self, request: Request[R], trace: dict[str, str] | None = None) -> R:
+        """As `call`. If it is cancelled, the channel releases a handle that the request opens.
+
+        The channel also holds back the release of a handle until the calls on it are answered.
+
+        Args:
+            request: As for `call`. Its secrets are wiped as soon as this returns or raises.
+            trace: As for `call`.
+
+        Returns:
+            As for `call`.
+        """
+
+    async def close_async(self) -> None:
+        """Wait for the calls that are still awaited, and then `close`."""
 
 
 class _Service(Protocol):

@@ -65,6 +65,8 @@ def _close(engine: Engine, pid: int) -> None:
 class _Embedded:
     """The one channel of an engine, which ends with it."""
 
+    concurrent = True
+
     def __init__(self, engine: Engine, credentials: Credentials) -> None:
         self._pid = os.getpid()
         self.close = weakref.finalize(self, _close, engine, self._pid)
