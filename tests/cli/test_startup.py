@@ -82,7 +82,14 @@ def test_help_loads_no_client(homes, words):
 def test_with_a_daemon_a_command_loads_only_a_client(homes, words):
     loaded = loaded_by(homes[0], words)
     assert "keystead_unixsocket._client" in loaded
-    assert not loaded & {*NEVER, *DAEMON, *ENGINE, "hashlib", "keystead._config.settings"}
+    assert not loaded & {
+        *NEVER,
+        *DAEMON,
+        *ENGINE,
+        "hashlib",
+        "keystead._config.settings",
+        "keystead._model.algorithms",
+    }
     assert ("cryptography" in loaded) == ("crypt " in words)  # files are encrypted by the client
     assert 0 < len(classes(loaded)) <= 12, classes(loaded)
 
@@ -94,6 +101,7 @@ def test_without_a_daemon_a_command_loads_no_server_and_no_management(homes, wor
     unused = [
         "keystead._host.management_routes",
         "keystead._features.backup",
+        "msgspec",
         "tempfile",
     ]
     assert not loaded & {*NEVER, *DAEMON, *unused}

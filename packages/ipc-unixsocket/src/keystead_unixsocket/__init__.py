@@ -25,6 +25,6 @@ def keystead_connector() -> spi.Connector:
     Returns:
         The connector through which `keystead.connect` reaches a daemon.
     """
-    from keystead_unixsocket._client import connect, connect_async
+    from keystead_unixsocket._connector import connect, connect_async
 
     return spi.Connector(contract=1, connect=connect, connect_async=connect_async)

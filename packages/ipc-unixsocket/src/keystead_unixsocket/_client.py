@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 from keystead import AccessDenied, LimitExceeded, Unavailable, spi
 from keystead_unixsocket._calls import DECODERS, Call, Greet, error_of
+from keystead_unixsocket._errors import no_daemon_error
 from keystead_unixsocket._frames import HEADER, KEPT_BYTES
 from keystead_unixsocket._messages import Welcome
 from keystead_unixsocket._poller import LONGEST_SECONDS, Poller
@@ -110,10 +111,7 @@ class _Channel(Wire):
         except BlockingIOError:
             return False
         except (OSError, ValueError):
-            raise Unavailable(
-                f"no daemon listens on {where}; start one with `keystead serve`, or set "
-                "KEYSTEAD_ADDRESS"
-            ) from None
+            raise no_daemon_error(self.path) from None
         self.socket.setblocking(True)
         return True
 

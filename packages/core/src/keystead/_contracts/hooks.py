@@ -2,15 +2,17 @@
 
 from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import pluggy
 
-from keystead._contracts.descriptor import DescriptorFormat
-from keystead._contracts.provider import Provider
-from keystead._contracts.store import Store
 from keystead._contracts.transport import AsyncChannel, Channel, Transport
 from keystead._model import lazy_attrs
+
+if TYPE_CHECKING:  # a client needs none of them
+    from keystead._contracts.descriptor import DescriptorFormat
+    from keystead._contracts.provider import Provider
+    from keystead._contracts.store import Store
 
 CONTRACT = 1
 """The version of the contracts. A plugin states, as a literal, the one that it was written for."""
@@ -87,7 +89,7 @@ class Hooks:
     """
 
     @_hookspec(firstresult=True)
-    def keystead_provider(self) -> Plugin[Provider] | None:
+    def keystead_provider(self) -> "Plugin[Provider] | None":
         """Introduce a provider, in the entry-point group `keystead.providers`.
 
         Returns:
@@ -95,7 +97,7 @@ class Hooks:
         """
 
     @_hookspec(firstresult=True)
-    def keystead_store(self) -> Plugin[Store] | None:
+    def keystead_store(self) -> "Plugin[Store] | None":
         """Introduce a store, in the entry-point group `keystead.stores`.
 
         Returns:
@@ -103,7 +105,7 @@ class Hooks:
         """
 
     @_hookspec(firstresult=True)
-    def keystead_descriptor(self) -> Plugin[DescriptorFormat] | None:
+    def keystead_descriptor(self) -> "Plugin[DescriptorFormat] | None":
         """Introduce a descriptor format, in the entry-point group `keystead.descriptors`.
 
         Returns:
