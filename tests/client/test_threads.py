@@ -280,7 +280,8 @@ def test_a_call_that_must_leave_the_loop_leaves_the_client_as_it_was(plain, pool
 
 @pytest.mark.parametrize("reconnecting", [False, True])
 def test_an_interrupt_after_any_step_leaves_the_client_usable(relay, name, pool, reconnecting):
-    ignoring = "drop", "frames"  # Python ignores errors while it collects a handle or a generator
+    # Python ignores an error while it collects a handle or a generator.
+    ignoring = "drop", "__del__", "frames", "_attempts"
 
     def interrupt(frame, event, _):
         # Python runs signal handlers where a function begins, and where one of its own returns.

@@ -11,7 +11,7 @@ from keystead_unixsocket._messages import Failure, Welcome, reply_decoder
 _OPEN_CONTEXT = ("open_stream", "begin_backup", "begin_restore")
 
 
-class Call(msgspec.Struct, eq=False):
+class Call(msgspec.Struct, eq=False, gc=False):
     request: Any
     deadline: float
     number: int = 0

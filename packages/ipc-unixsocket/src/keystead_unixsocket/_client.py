@@ -121,10 +121,9 @@ class _Channel(Wire):
         return self
 
     def call(self, request: spi.Request[R], trace: dict[str, str] | None = None) -> R:
-        call = Call(request, monotonic() + self.timeout)
+        call = self.send(request, trace)
         reader, small = self.reader, self.inbox.small
         try:
-            self.send(call, trace)
             # The hot path: this thread reads, and the one frame that comes is its answer.
             if (
                 reader.setdefault(0, call) is call
@@ -132,15 +131,12 @@ class _Channel(Wire):
                 and self.inbox.space is small
                 and not self.unsent
             ):
+                small[0], decode = _UNTOUCHED, DECODERS[type(request)]
+                number = call.number if self.numbered and not request.secret else None
                 try:
-                    small[0] = _UNTOUCHED
                     count = self._poller.receive(small)
-                    if (
-                        _unpack_header(small) == (count - 8, call.number)
-                        and self.numbered
-                        and not request.secret
-                    ):
-                        call.reply = DECODERS[type(request)](small[8:count])
+                    if _unpack_header(small) == (count - 8, number):
+                        call.reply = decode(small[8:count])
                         self.calls.pop(call.number, None)
                     else:
                         self.received(count)

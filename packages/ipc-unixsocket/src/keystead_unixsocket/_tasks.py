@@ -19,14 +19,14 @@ _TIMER_SECONDS = 0.01  # the least between two searches for overdue calls
 async def call(wire: Wire, request: Any, trace: dict[str, str] | None) -> Any:
     loop = asyncio.get_running_loop()
     watcher = wire.watchers.get(loop) or _Watcher(wire, loop)
-    call = Call(request, monotonic() + wire.timeout)
-    call.future = future = loop.create_future()
-    call.bell = watcher.bell
+    call = wire.send(request, trace, len(wire.unsent) % _BATCH == _BATCH - 1 or not wire.calls)
     try:
-        wire.send(call, trace, len(wire.unsent) % _BATCH == _BATCH - 1 or not wire.calls)
+        call.future = future = loop.create_future()
+        call.bell = watcher.bell
         if not (watcher.attending and watcher.timer):
             watcher.attend()
-        await future
+        if call.reply is None:  # only now, since a thread may be reading
+            await future
     except GeneratorExit:
         raise  # the garbage collector, which must not use the socket
     except BaseException:

@@ -76,6 +76,7 @@ class Wire:
         self.numbered = False
         self.ending: tuple[str, float | None] | None = None  # why, and when the daemon stopped
         self._writable = True
+        self._direct = False  # numbered and writable
         self._number = 0
         self._turn: Call | None = None  # without numbers, the one call that the daemon has
         self._spare = bytearray(256)
@@ -83,36 +84,39 @@ class Wire:
 
     # Sending
 
-    def send(self, call: Call, trace: dict[str, str] | None, flush: bool = True) -> None:
-        request = call.request
-        message = (request.action, request, trace) if trace else (request.action, request)
-        with self.lock:
-            if self.calls or request.secret or not self.numbered:
+    def send(self, request: Any, trace: dict[str, str] | None, flush: bool = True) -> Call:
+        """Make a call, without waiting. Its answer may be there by the time that this returns."""
+        message: Any = (request.action, request, trace) if trace else (request.action, request)
+        call = None
+        try:
+            with self.lock:
+                if self._direct and not self.calls and not request.secret:
+                    # The hot path. What can be done while the daemon works comes after the write.
+                    frame, number = self._spare, self._number % _LAST_NUMBER + 1
+                    _encode(message, frame, 8)
+                    if (size := len(frame)) <= _LARGE_BYTES:
+                        _pack_header(frame, 0, size - 8, number)
+                        try:
+                            count = self.socket.send(frame, _SEND_FLAGS)
+                            call = Call(request, monotonic() + self.timeout, number)
+                            self.calls[number], self._number = call, number
+                            if count < size:
+                                call.frame, call.written = frame, count
+                                self._spare = bytearray(256)
+                                self.unsent.append(call)
+                            return call
+                        except BaseException as error:
+                            self._write_failed(error)
+                    message = None
+                call = Call(request, monotonic() + self.timeout)
                 self._queue(call, message)
                 if flush:
                     self.flush()
-                return
-            # The hot path: the same as above, for a call that has the socket to itself.
-            frame = self._spare
-            _encode(message, frame, 8)
-            if (size := len(frame)) > _LARGE_BYTES or not self._writable:
-                self._queue(call, None)
-                self.flush()
-                return
-            call.number = self._number = number = self._number % _LAST_NUMBER + 1
-            _pack_header(frame, 0, size - 8, number)
-            self.calls[number] = call
-            try:
-                try:
-                    if (count := self.socket.send(frame, _SEND_FLAGS)) == size:
-                        return
-                except OSError as error:
-                    count = 0
-                    self._write_failed(error)
-                call.frame, call.written, self._spare = frame, count, bytearray(256)
-                self.unsent.append(call)
-            except BaseException as error:
-                self._write_failed(error)
+                return call
+        except BaseException:
+            if call is not None:
+                self.abandon_call(call)
+            raise
 
     def _queue(self, call: Call, message: object) -> None:
         """Without a message, the spare buffer holds it already."""
@@ -196,7 +200,7 @@ class Wire:
             raise error
         if not isinstance(error, BlockingIOError):
             # The calls go on waiting: what is left to read may say that the daemon has stopped.
-            self._writable = False
+            self._writable = self._direct = False
             self.hang_up()
 
     def hang_up(self) -> None:
@@ -259,7 +263,7 @@ class Wire:
         # At once, since the next frame may have come with it.
         self.inbox.limit = REPLY_BYTES
         if welcome.in_flight > 0:
-            self.numbered, self.inbox.header = True, HEADER
+            self.numbered, self._direct, self.inbox.header = True, self._writable, HEADER
 
     def _farewell(self, frame: memoryview) -> None:
         last = msgspec.msgpack.decode(frame, type=Stopping | Failure)
@@ -330,7 +334,7 @@ class Wire:
             if unused := self.unreleased - self._in_use():
                 self.unreleased -= unused
                 request = spi.REQUESTS["release"](list(unused))  # type: ignore[call-arg]
-                self.send(Call(request, monotonic() + self.timeout, abandoned=True), None)
+                self.send(request, None).abandoned = True
 
     # The end
 
@@ -346,7 +350,8 @@ class Wire:
     def end(self, why: str = _CLOSED, stopped_at: float | None = None) -> None:
         """Fail every call. Safe to repeat."""
         with self.lock:
-            self.ending, self._writable = self.ending or (why, stopped_at), False
+            self.ending = self.ending or (why, stopped_at)
+            self._writable = self._direct = False
             with contextlib.suppress(OSError):  # it wakes the reader and the event loops
                 self.socket.shutdown(socket.SHUT_RDWR)
             self.unsent, self._turn = collections.deque(), None
@@ -363,7 +368,7 @@ class Wire:
         try:
             if self.reader.setdefault(0, me) is me:
                 self.inbox.wipe()
-                self._spare = bytearray()
+                self._spare = bytearray(256)
                 if all(loop.is_closed() for loop in list(self.watchers)):
                     self.watchers.clear()
                     self.socket.close()
