@@ -120,6 +120,16 @@ def test_a_provider_that_hangs_fills_only_its_lane_and_one_identity_only_its_sha
         assert answers == {(tag(b"wait"), 1 + number) for number in range(100)}
 
 
+def test_large_calls_to_a_provider_that_hangs_do_not_shut_out_other_large_calls(gated):
+    daemon, gate = gated
+    with Wire(daemon.address, concurrent=True) as wire:
+        slow, quick, data = import_key(wire, "gated"), import_key(wire), b"wait" * 20_000
+        for number in range(2, 14):
+            wire.send(mac(slow, data), number)
+        assert wire.value("mac", handle=quick, data=data) == tag(data)
+        gate.wait_for(12)
+
+
 def test_a_connection_has_64_calls_in_flight(tmp_path):
     with (
         gated_daemon(tmp_path, "[limits]\nthreads = 128") as (daemon, gate),

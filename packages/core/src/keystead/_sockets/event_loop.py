@@ -159,5 +159,6 @@ class EventLoop:
 
     def _tick(self) -> None:
         self.shared.buffers.wipe()
+        self.shared.pool.tick()
         for link in list(self.shared.links.values()):
             link.check_time()

@@ -192,7 +192,7 @@ class Link:
                     now = time.monotonic()
                     until = until or now + _SECONDS_PER_TURN
                     turns = turns if now < until else 0
-        except Exception as error:
+        except BaseException as error:
             self._fail(error)
         if data:
             self._kept = bytearray(data)
@@ -249,7 +249,7 @@ class Link:
             reply, self._answers[index] = self._answers[index], b""
             try:
                 self._answers[index] = self._conversation.withhold(reply, error)
-            except Exception as cause:
+            except BaseException as cause:
                 self._fail(cause)
             _wipe_reply(reply)
 
@@ -351,7 +351,7 @@ class Link:
     def _say(self, words: Callable[[], bytes]) -> None:
         try:
             self._send(words())
-        except Exception as error:
+        except BaseException as error:
             self._fail(error)
 
     def _break(self) -> None:

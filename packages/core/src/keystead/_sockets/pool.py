@@ -24,9 +24,11 @@ class Job(NamedTuple):
 
 
 class _Lane:
-    def __init__(self, threads: int) -> None:
-        self._free = threads
-        self._share = threads - max(threads // 4, 1) or 1  # one caller never has them all
+    def __init__(self, threads: int, most: int) -> None:
+        self._size = self._usual = threads
+        self._most = most
+        self._total = 0
+        self._moved = False  # whether a job has ended since the last tick
         self._running = Counter[str]()
         self._waiting: dict[str, deque[Job]] = {}
 
@@ -35,22 +37,31 @@ class _Lane:
 
     def take(self) -> Job | None:
         """The next job that may start. Its caller goes to the back of the line."""
-        for caller in self._waiting if self._free else ():
-            if self._running[caller] < self._share:
+        share = self._size - max(self._size // 4, 1)  # one caller never has all the threads
+        for caller in self._waiting if self._total < self._size else ():
+            if self._running[caller] < share:
                 jobs = self._waiting.pop(caller)
                 job = jobs.popleft()
                 if jobs:
                     self._waiting[caller] = jobs
-                self._free -= 1
+                self._total += 1
                 self._running[caller] += 1
                 return job
         return None
 
     def ended(self, job: Job) -> None:
-        self._free += 1
+        self._total, self._moved = self._total - 1, True
         self._running[job.caller] -= 1
         if not self._running[job.caller]:
             del self._running[job.caller]
+
+    def tick(self) -> None:
+        """A small lane grows while its jobs do not end: they are long, or wait for a device."""
+        if self._waiting and not self._moved:
+            self._size = min(self._size + 2, self._most)
+        elif not self._waiting:
+            self._size = self._usual
+        self._moved = False
 
 
 class Pool:
@@ -66,7 +77,7 @@ class Pool:
         self._post = post
         # More threads that compute would only compete with the loop for the interpreter.
         few = min(threads, max(4, 2 * len(os.sched_getaffinity(0))))
-        self._lanes = {COMPUTING: _Lane(few), LARGE: _Lane(few)}
+        self._lanes = {COMPUTING: _Lane(few, threads), LARGE: _Lane(few, threads)}
         self.changed: set[_Lane] = set()
         """The lanes in which `start_jobs` may have something to do."""
         self._jobs = queue.SimpleQueue[Job | None]()
@@ -75,9 +86,14 @@ class Pool:
 
     def submit(self, job: Job) -> None:
         if (lane := self._lanes.get(job.lane)) is None:
-            lane = self._lanes[job.lane] = _Lane(self._size)
+            lane = self._lanes[job.lane] = _Lane(self._size, self._size)
         lane.add(job)
         self.changed.add(lane)
+
+    def tick(self) -> None:
+        for lane in self._lanes.values():
+            lane.tick()
+        self.changed.update(self._lanes.values())
 
     def close(self) -> None:
         for _ in range(self._threads):
