@@ -46,6 +46,13 @@ def name():
 
 
 @pytest.fixture
+def impatient(monkeypatch):
+    """For a test that calls a daemon which it has ended: clients do not wait for the next one."""
+    for wait in ("RESTART_SECONDS", "CRASH_SECONDS"):
+        monkeypatch.setattr(f"keystead._client.dialer.{wait}", 0)
+
+
+@pytest.fixture
 def clocks(monkeypatch):
     return Clocks(monkeypatch)
 

@@ -11,7 +11,7 @@ from faults.machine import Machine
 from support import tokens
 from support.needs import eventually
 
-pytestmark = pytest.mark.backend
+pytestmark = [pytest.mark.backend, pytest.mark.usefixtures("impatient")]
 
 
 @pytest.fixture(scope="module")

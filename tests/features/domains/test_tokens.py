@@ -242,7 +242,7 @@ def test_a_share_gives_what_it_names_and_can_be_taken_back(shared_daemon, ks, na
             shared.verify_jwt(token)
 
 
-def test_a_domain_outlasts_a_restart_but_not_a_close(daemon):
+def test_a_domain_outlasts_a_restart_but_not_a_close(daemon, impatient):
     with daemon.connect() as ks:
         with ks.create_domain("login", ["ES256"]) as domain:
             token = domain.sign_jwt(CLAIMS)

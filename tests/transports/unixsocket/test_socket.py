@@ -115,9 +115,7 @@ def test_a_long_list_comes_whole(daemon):
 
 
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL])
-def test_named_keys_work_again_after_a_restart(daemon, how, monkeypatch):
-    for wait in ("RESTART_SECONDS", "CRASH_SECONDS"):
-        monkeypatch.setattr(f"keystead._client.dialer.{wait}", 0.1)
+def test_named_keys_work_again_after_a_restart(daemon, how, impatient):
     with daemon.connect() as ks:
         key, ephemeral = ks.create_key("k", "A256GCM"), ks.create_key(None, "HS256")
         pinned, box = key.version(1), key.encrypt(b"x")
