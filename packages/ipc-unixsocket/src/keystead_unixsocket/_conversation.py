@@ -59,17 +59,19 @@ class Conversation(spi.Conversation):
     def answer(self, request: memoryview) -> Frame:
         if (session := self._session) is None:
             return self._greet(request)
-        header = request[: self._header]
+        start = self._header
         try:
-            envelope = self._decode(request[self._header :])
+            envelope = self._decode(request[start:])
         except DECODE_ERRORS as cause:
             return self._refuse(request, cause)
         call = envelope.request
         try:
             value = session.call(call, envelope.trace)
-            frame = _secret_frame(header, value) if call.secret else _frame(header, ("ok", value))
+            if not call.secret:
+                return memoryview(_fill(bytearray(request[:start]), start, ("ok", value)))
+            frame: Frame = _secret_frame(request[:start], value)
         except Error as error:
-            frame = _frame(header, failure(error))
+            frame = _frame(request[:start], failure(error))
         if call.secret:
             spi.wipe(request)
         return frame

@@ -18,9 +18,9 @@ from keystead._sockets.connection import Connection
 from keystead._sockets.conversation import Conversation, Reply
 from keystead._sockets.pool import CLOSING, LARGE, Job, Pool
 
-_REQUESTS_PER_TURN = 64
 _SECONDS_PER_TURN = 0.001
 _BYTES_IN_FLIGHT = 32 * 1024 * 1024  # with more, a connection's next request waits unread
+_NOTHING = memoryview(bytearray())
 _IN, _OUT = select.EPOLLIN, select.EPOLLOUT
 
 _log = logging.getLogger("keystead")
@@ -84,9 +84,10 @@ class Link:
     def on_event(self) -> None:
         if self._blocked or self._handshaking or self._large is not None:
             return self._on_unusual_event()
-        buffers = self._shared.buffers
+        shared = self._shared
+        buffers = shared.buffers
         if not self._kept:
-            self._since = self._shared.now
+            self._since = shared.now
             return self._begin_requests(buffers.small[: self._receive(buffers.small)])
         buffer, have = buffers.roomy, len(self._kept)
         buffer[:have] = self._kept
@@ -96,8 +97,9 @@ class Link:
 
     def resume(self) -> None:
         """Go on with what was read earlier."""
-        kept, self._kept = self._kept, bytearray()
-        self._begin_requests(memoryview(kept))
+        if self._may_begin():
+            kept, self._kept = self._kept, bytearray()
+            self._begin_requests(memoryview(kept))
 
     def _on_unusual_event(self) -> None:
         if self._unsent:
@@ -158,21 +160,20 @@ class Link:
         )
 
     def _begin_requests(self, data: memoryview) -> None:
+        """Called only if `_may_begin`. Most reads bring one whole request, so that comes first."""
         shared, conversation, answers = self._shared, self._conversation, self._answers
-        records, turns, until = shared.records, _REQUESTS_PER_TURN, 0.0
-        self._backlog = False
+        records, until, self._backlog = shared.records, 0.0, False
         try:
             while data:
-                if not (turns and self._may_begin()):
-                    self._backlog = True
-                    break
                 size = conversation.size(data)
-                if not 0 < size <= len(data):
+                if size == len(data):
+                    request, data = data, _NOTHING
+                elif 0 < size < len(data):
+                    request, data = data[:size], data[size:]
+                else:
                     data = self._await_rest(data, size)
                     break
-                request, data, turns = data[:size], data[size:], turns - 1
-                self._since, mark = shared.now, len(records)
-                shared.toll.admitted = None
+                self._since, mark, shared.toll.admitted = shared.now, len(records), None
                 try:
                     reply = conversation.answer(request)
                 except WouldBlock as block:
@@ -182,16 +183,18 @@ class Link:
                     copy = memoryview(bytearray(request))
                     self._answer_in_pool(block.lane, copy, shared.toll.admitted)
                     wipe(request)
-                    continue
-                if len(records) > mark:
-                    self._audited.append(len(answers))
-                if not answers:
-                    shared.answered.append(self)
-                answers.append(reply)
-                if data:  # many requests that are each quick enough may not be so together
+                else:
+                    if len(records) > mark:
+                        self._audited.append(len(answers))
+                    if not answers:
+                        shared.answered.append(self)
+                    answers.append(reply)
+                if data:
                     now = time.monotonic()
                     until = until or now + _SECONDS_PER_TURN
-                    turns = turns if now < until else 0
+                    if now > until or not self._may_begin():
+                        self._backlog = True
+                        break
         except BaseException as error:
             self._fail(error)
         if data:
@@ -210,7 +213,7 @@ class Link:
         else:
             self._break()
         wipe(data)
-        return data[:0]
+        return _NOTHING
 
     def _answer_in_pool(self, lane: str, request: memoryview, admitted: bool | None = None) -> None:
         def answer() -> Reply:
@@ -261,41 +264,50 @@ class Link:
     # Sending
 
     def send_answers(self) -> None:
-        answers, self._answers, self._audited = self._answers, [], []
-        if len(answers) > 1 and sum(map(len, answers)) <= SMALL_BYTES:
+        answers = self._answers
+        if len(answers) == 1:
+            self._send(answers[0])
+        elif sum(map(len, answers)) <= SMALL_BYTES:
             self._send(bytearray().join(answers))
             for each in answers:
                 _wipe_reply(each)
         else:
             for each in answers:
                 self._send(each)
+        answers.clear()
+        self._audited.clear()
         self._shared.poll_seconds = self._conversation.poll_seconds
         self._settle()
 
     def _send(self, reply: Reply) -> None:
-        if self._broken:
-            _wipe_reply(reply)
-        elif reply:
+        if self._unsent:
             self._unsent.append(reply)
-            if len(self._unsent) == 1:
-                self._since = self._moved = self._shared.now
-                self._send_unsent()
+            return
+        self._sent = self._write(reply) if reply and not self._broken else 0
+        self._since = self._moved = self._shared.now
+        if self._sent < len(reply) and not self._broken:
+            self._unsent.append(reply)
+        elif type(reply) is bytearray:
+            wipe(reply)
 
     def _send_unsent(self) -> None:
         unsent = self._unsent
         while unsent:
-            reply, sent = unsent[0], self._sent
-            try:
-                self._sent += self._socket.send(memoryview(reply)[sent:] if sent else reply)
-            except OSError as error:
-                if not self._would_wait(error):
-                    self._break()
-                return
-            self._moved = self._shared.now
-            if self._sent == len(reply):
-                self._sent, self._since = 0, self._moved
-                if type(unsent.popleft()) is bytearray:
-                    wipe(reply)  # type: ignore[arg-type]
+            if rest := memoryview(unsent[0])[self._sent :]:
+                if not (count := self._write(rest)):
+                    return
+                self._sent, self._moved = self._sent + count, self._shared.now
+            else:
+                self._sent, self._since = 0, self._shared.now
+                _wipe_reply(unsent.popleft())
+
+    def _write(self, data: Reply) -> int:
+        try:
+            return self._socket.send(data)
+        except OSError as error:
+            if not self._would_wait(error):
+                self._break()
+            return 0
 
     # Waiting and ending
 
