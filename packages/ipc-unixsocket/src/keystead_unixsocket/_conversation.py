@@ -21,10 +21,12 @@ from keystead_unixsocket._messages import (
 IN_FLIGHT = 64
 
 _GREETING_SECONDS = 10
+_SHORT_BYTES = 4096  # such an answer is quicker to copy than to build in place
 _SECRET_BYTES = 64 * 1024
 _LENGTH = struct.Struct(">I")
 _unpack_length, _pack_length = _LENGTH.unpack_from, _LENGTH.pack_into
 _encode_into = msgspec.msgpack.Encoder().encode_into
+_encode = msgspec.msgpack.Encoder().encode
 _LAST_CALL = bytes(8)
 
 Frame = bytearray | memoryview
@@ -56,7 +58,7 @@ class Conversation(spi.Conversation):
         size: int = _unpack_length(data)[0]
         return self._header + size if size <= self._limit else self._header
 
-    def answer(self, request: memoryview) -> Frame:
+    def answer(self, request: memoryview) -> bytes | Frame:
         if (session := self._session) is None:
             return self._greet(request)
         start = self._header
@@ -67,9 +69,11 @@ class Conversation(spi.Conversation):
         call = envelope.request
         try:
             value = session.call(call, envelope.trace)
-            if not call.secret:
-                return memoryview(_fill(bytearray(request[:start]), start, ("ok", value)))
-            frame: Frame = _secret_frame(request[:start], value)
+            if type(value) is bytes and len(value) < _SHORT_BYTES and not call.secret:
+                body = _encode(("ok", value))
+                return b"".join((len(body).to_bytes(4), request[4:start], body))
+            header = request[:start]
+            frame = _secret_frame(header, value) if call.secret else _frame(header, ("ok", value))
         except Error as error:
             frame = _frame(request[:start], failure(error))
         if call.secret:

@@ -49,7 +49,7 @@ class OpenFile:
         os.ftruncate(self.descriptor, start)
         return size - start
 
-    def complete(self, line: bytes | bytearray, written: int) -> None:
+    def complete(self, line: bytes, written: int) -> None:
         """After a short write: write the rest, or take back the part and raise the cause."""
         try:
             while written < len(line):

@@ -110,7 +110,9 @@ class AuditLog:
             if self._closed:
                 raise Unavailable(self._problem)
             try:
-                self._append(self._prepare(), entries)
+                now = self._clock()
+                ready = self._checked and 0.0 <= now - self._second < 1.0
+                self._append(now if ready else self._prepare(), entries)
             except BaseException as error:
                 self._refuse(error, len(entries))
                 raise
@@ -124,7 +126,6 @@ class AuditLog:
                 with self._lock:
                     if self._closed:
                         raise Unavailable(self._problem)
-                    self._checked = False
                     self._append(self._prepare(), (entry,))
                     descriptor, file = os.dup(self._descriptor), self._file
                 self._sync(descriptor, file)
@@ -153,7 +154,6 @@ class AuditLog:
             if self._closed:
                 return
             try:
-                self._checked = False
                 self._prepare()
             except OSError as error:
                 self._note(error)
@@ -201,8 +201,8 @@ class AuditLog:
         return template
 
     def _append(self, now: float, entries: Sequence[Entry]) -> None:
-        sequence, link, micros = self._sequence, self._link, (now - self._second) * 1e6
-        lines = bytearray()
+        sequence, link, micros = self._sequence, self._link, int((now - self._second) * 1e6)
+        lines: list[bytes] = []
         for caller, action, resource, outcome, _ in entries:
             sequence += 1
             template = self._templates.get(action) or self._template(action)
@@ -212,16 +212,15 @@ class AuditLog:
             digest = self._keyed.copy()  # `records.link`, less a call
             digest.update(link + body)
             link = hexlify(digest.digest())
-            lines += _LINE % (body, link)
-        if (written := os.write(self._descriptor, lines)) != len(lines):
-            self._held().complete(lines, written)
+            lines.append(_LINE % (body, link))
+        text = b"".join(lines)
+        if (written := os.write(self._descriptor, text)) != len(text):
+            self._held().complete(text, written)
         self._sequence, self._link, self._file_empty = sequence, link, False
 
     def _prepare(self) -> float:
         """Make the right file ready for a record, and return that record's time."""
-        now = self._clock()
-        if self._checked and 0.0 <= now - self._second < 1.0:
-            return now
+        now, self._checked = self._clock(), False
         self._templates.clear()
         self._second = now // 1.0
         self._stamp = records.second_text(self._second)

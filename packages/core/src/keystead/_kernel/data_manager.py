@@ -106,16 +106,18 @@ class DataManager:
                 return twins.pop()
         return node.twin()
 
-    def take_back(self, client: ClientNode, handle: int, node: Node) -> None:
-        with self._lock:
-            if (original := client.children.get(handle)) is node:
-                node.lent = False
-                return
-            # A release may wait for a device, so the event loop leaves it to `delete_client`.
-            if original is not None or this_thread.records is not None:
-                client.twins.setdefault(handle, []).append(node)
-                return
-        node.release()  # its handle was deleted meanwhile
+    def take_back(self, client: ClientNode, borrowed: dict[int, Node]) -> None:
+        while borrowed:
+            handle, node = borrowed.popitem()
+            with self._lock:
+                if (original := client.children.get(handle)) is node:
+                    node.lent = False
+                    continue
+                # A release may wait for a device, so the event loop leaves it to `delete_client`.
+                if original is not None or this_thread.records is not None:
+                    client.twins.setdefault(handle, []).append(node)
+                    continue
+            node.release()  # its handle was deleted meanwhile
 
     def delete(self, client: ClientNode, handles: Iterable[int]) -> None:
         """What is lent is released when it comes back."""

@@ -15,7 +15,7 @@ from keystead._sockets.link import Shared
 from keystead._sockets.pool import Pool
 
 _TICK_SECONDS = 0.25
-_EVENTS = 32  # of one turn, so that the first caller's answer does not wait for hundreds of others
+_EVENTS = 256  # of one turn
 _BURST_SECONDS = 0.002
 _RESPONSE_SECONDS = 0.05
 _MAX_BACKOFF = 1023
@@ -131,8 +131,8 @@ class EventLoop:
         if self._skips:
             self._skips -= 1
             return []
-        until = _now() + self.shared.poll_seconds
-        while not (events := self._epoll.poll(0, _EVENTS)):
+        poll, until = self._epoll.poll, _now() + self.shared.poll_seconds
+        while not (events := poll(0, _EVENTS)):
             if _now() > until:
                 self._skips, self._backoff = self._backoff, min(4 * self._backoff + 3, _MAX_BACKOFF)
                 return events

@@ -84,16 +84,17 @@ class Link:
     def on_event(self) -> None:
         if self._blocked or self._handshaking or self._large is not None:
             return self._on_unusual_event()
-        shared = self._shared
-        buffers = shared.buffers
-        if not self._kept:
-            self._since = shared.now
-            return self._begin_requests(buffers.small[: self._receive(buffers.small)])
-        buffer, have = buffers.roomy, len(self._kept)
-        buffer[:have] = self._kept
-        wipe(self._kept)
-        self._kept = bytearray()
-        return self._begin_requests(buffer[: have + self._receive(buffer[have:])])
+        shared, have = self._shared, len(self._kept)
+        if have:
+            buffer = shared.buffers.roomy
+            buffer[:have] = self._kept
+            wipe(self._kept)
+            self._kept = bytearray()
+            have += self._receive(buffer[have:])
+        else:
+            buffer, self._since = shared.buffers.small, shared.now
+            have = self._receive(buffer)
+        return self._begin_requests(buffer[:have])
 
     def resume(self) -> None:
         """Go on with what was read earlier."""

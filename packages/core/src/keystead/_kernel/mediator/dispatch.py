@@ -125,8 +125,7 @@ class Dispatcher:
             block.caller = session.caller.name
             raise
         finally:
-            while session.borrowed:
-                self._take_back(session.client, *session.borrowed.popitem())
+            self._take_back(session.client, session.borrowed)
             if request.secret:
                 for value in attrs.astuple(request, recurse=False):  # type: ignore[arg-type]
                     wipe(value if isinstance(value, bytearray) else None)
