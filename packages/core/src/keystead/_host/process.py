@@ -19,10 +19,11 @@ _PR_SET_PDEATHSIG = 1
 _PR_SET_DUMPABLE = 4
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _MOST_DESCRIPTORS = 65_536
+_libc = ctypes.CDLL(None)
 
 
 def _prctl(option: int, value: int) -> None:
-    ctypes.CDLL(None).prctl(option, *map(ctypes.c_ulong, (value, 0, 0, 0)))
+    _libc.prctl(option, *map(ctypes.c_ulong, (value, 0, 0, 0)))
 
 
 def harden() -> None:
@@ -39,12 +40,21 @@ def tune() -> None:
     # The event loop gives up the interpreter at each system call, and by default would wait 5 ms
     # each time for a thread that computes to give it back.
     sys.setswitchinterval(0.0002)
-    # By default glibc hands a large block back to the kernel as soon as it is freed, and the next
-    # large call pays for hundreds of page faults. One arena bounds what is kept instead.
-    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
-        mallopt(_M_ARENA_MAX, 1)
-        mallopt(_M_MMAP_THRESHOLD, 4 * MIB)
-        mallopt(_M_TRIM_THRESHOLD, 16 * MIB)
+    # By default glibc hands a large block back to the kernel as soon as it is freed. The next large
+    # call then pays for thousands of page faults, while it holds the interpreter.
+    _glibc("mallopt", _M_ARENA_MAX, 1)
+    _glibc("mallopt", _M_MMAP_THRESHOLD, 32 * MIB)
+    _glibc("mallopt", _M_TRIM_THRESHOLD, 128 * MIB)
+
+
+def give_memory_back() -> None:
+    """What `tune` has had kept."""
+    _glibc("malloc_trim", 0)
+
+
+def _glibc(function: str, *arguments: int) -> None:
+    if call := getattr(_libc, function, None):  # another C library may lack it
+        call(*arguments)
 
 
 def stop_with_parent(parent: int) -> None:

@@ -4,6 +4,7 @@ import gc
 import logging
 import signal
 import threading
+import time
 from collections.abc import Callable, Sequence
 
 from keystead._config.config import Config, read_config
@@ -14,6 +15,7 @@ from keystead._model.errors import Error
 from keystead._sockets.event_loop import EventLoop
 
 TICK_SECONDS = 0.1
+_QUIET_SECONDS = 1.0
 
 _log = logging.getLogger("keystead")
 
@@ -62,11 +64,15 @@ def serve_until_stopped(
             for transport in transports:
                 transport.start(engine.mediator)
             on_start()
+            pool, trimmed = loop.shared.pool, 0.0
             while not (received := signals.wait(TICK_SECONDS)) & set(process.STOP):
                 if signal.SIGHUP in received:
                     on_reload(engine)
                 if loop.is_alive():
                     on_tick()
+                if trimmed < pool.last_used < time.monotonic() - _QUIET_SECONDS:
+                    trimmed = pool.last_used
+                    process.give_memory_back()
             on_stop()
         finally:
             _drain(transports, engine.config.general.drain_seconds)

@@ -158,7 +158,7 @@ class EventLoop:
         shared.records.clear()
 
     def _tick(self) -> None:
-        self.shared.buffers.wipe()
+        self.shared.buffers.tick()
         self.shared.pool.tick()
         for link in list(self.shared.links.values()):
             link.check_time()

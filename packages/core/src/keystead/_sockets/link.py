@@ -19,6 +19,7 @@ from keystead._sockets.conversation import Conversation, Reply
 from keystead._sockets.pool import CLOSING, LARGE, Job, Pool
 
 _SECONDS_PER_TURN = 0.001
+_BYTES_PER_TURN = 1024 * 1024 + SMALL_BYTES
 _BYTES_IN_FLIGHT = 32 * 1024 * 1024  # with more, a connection's next request waits unread
 _NOTHING = memoryview(bytearray())
 _IN, _OUT = select.EPOLLIN, select.EPOLLOUT
@@ -117,7 +118,7 @@ class Link:
             self._watch(0)
             return self._submit(COMPUTING, 0, self._socket.do_handshake, self._shaken)  # type: ignore[attr-defined]
         elif (large := self._large) is not None:
-            self._filled += self._receive(large[self._filled :])
+            self._filled += self._receive(large[self._filled : self._filled + _BYTES_PER_TURN])
             if self._filled == len(large):
                 self._large = None
                 self._answer_in_pool(LARGE, large)
@@ -281,10 +282,12 @@ class Link:
         self._settle()
 
     def _send(self, reply: Reply) -> None:
+        if not reply:
+            return
         if self._unsent:
             self._unsent.append(reply)
             return
-        self._sent = self._write(reply) if reply and not self._broken else 0
+        self._sent = 0 if self._broken else self._write(reply)
         self._since = self._moved = self._shared.now
         if self._sent < len(reply) and not self._broken:
             self._unsent.append(reply)
@@ -292,19 +295,17 @@ class Link:
             wipe(reply)
 
     def _send_unsent(self) -> None:
-        unsent = self._unsent
-        while unsent:
-            if rest := memoryview(unsent[0])[self._sent :]:
-                if not (count := self._write(rest)):
-                    return
-                self._sent, self._moved = self._sent + count, self._shared.now
-            else:
-                self._sent, self._since = 0, self._shared.now
-                _wipe_reply(unsent.popleft())
+        reply = self._unsent[0]
+        if count := self._write(memoryview(reply)[self._sent :]):
+            self._sent, self._moved = self._sent + count, self._shared.now
+        if self._sent == len(reply) and self._unsent:
+            self._sent, self._since = 0, self._shared.now
+            _wipe_reply(self._unsent.popleft())
 
     def _write(self, data: Reply) -> int:
         try:
-            return self._socket.send(data)
+            part = data if len(data) <= _BYTES_PER_TURN else memoryview(data)[:_BYTES_PER_TURN]
+            return self._socket.send(part)
         except OSError as error:
             if not self._would_wait(error):
                 self._break()

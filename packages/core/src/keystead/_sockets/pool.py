@@ -4,6 +4,7 @@ import contextlib
 import os
 import queue
 import threading
+import time
 from collections import Counter, deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -73,6 +74,7 @@ class Pool:
     def __init__(self, threads: int, post: Callable[..., None]) -> None:
         """`threads` is for each lane. `post` has the loop call a function with arguments."""
         self.running = 0
+        self.last_used = 0.0
         self._size = threads
         self._post = post
         # More threads that compute would only compete with the loop for the interpreter.
@@ -125,6 +127,6 @@ class Pool:
     def _ended(self, job: Job, result: object) -> None:
         lane = self._lanes[job.lane]
         lane.ended(job)
-        self.running -= 1
+        self.running, self.last_used = self.running - 1, time.monotonic()
         self.changed.add(lane)
         job.done(result)
