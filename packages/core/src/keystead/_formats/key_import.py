@@ -50,7 +50,7 @@ def read_key(
         return _read_here(data, algorithm, passphrase, peer)
     except slow_steps.ReadElsewhere:
         assert slow_steps.other_process is not None
-    key = slow_steps.other_process(data, algorithm, passphrase, peer)
+    key: ParsedKey = slow_steps.other_process(data, algorithm, passphrase, peer)
     if key.secret and key.algorithm.name in ALGORITHMS and key.algorithm.family == "rsa":
         _sound_rsa_keys.append(hashlib.sha256(key.secret).digest())
     return key

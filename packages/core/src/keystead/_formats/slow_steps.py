@@ -5,15 +5,11 @@ run. So a pool of threads is no help, and a daemon has such a file read by anoth
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any
 
 from keystead._model.algorithms import Algorithm
 
-if TYPE_CHECKING:
-    from keystead._formats.key_import import ParsedKey
-
-other_process: Callable[[bytearray, Algorithm | None, bytearray | None, bool], "ParsedKey"] | None
-other_process = None
+other_process: Callable[[bytearray, Algorithm | None, bytearray | None, bool], Any] | None = None
 """Does what `read_key` does. Only a daemon sets it."""
 
 

@@ -49,7 +49,7 @@ class PurgeCache(Request[int]):
     """`Client.purge_cache`."""
 
 
-@request("rebind_provider")
+@request("rebind_provider", repeatable=False)
 class RebindProvider(Request[None]):
     """`Client.rebind_provider`."""
 
@@ -108,7 +108,7 @@ class ReissueToken(Request[IdentityInfo]):
     lifetime: float | None = None
 
 
-@request("revoke_identity")
+@request("revoke_identity", repeatable=False)
 class RevokeIdentity(Request[None]):
     """`Client.revoke_identity`."""
 

@@ -19,7 +19,8 @@ class Request(Generic[R]):
     Attributes:
         action: Its name on the wire, in the audit log and in spans.
         reply_type: The type of its reply.
-        repeatable: Whether it may be sent again when the reply was lost.
+        repeatable: Whether it may be sent again when the reply was lost. No change may: a second
+            `enable` could undo another caller's `disable`.
         secret: Whether it or its reply carries a secret. Those are the bytearrays, alone or in a
             list: the mediator wipes the request's, and the transport the reply's and its own
             buffers.

@@ -147,7 +147,7 @@ class RotateKey(HandleRequest[VersionInfo]):
     keep_valid: bool = False
 
 
-@request("set_status")
+@request("set_status", repeatable=False)
 class SetStatus(HandleRequest[None]):
     """`Key.retain`, `Key.expire` or `Key.revoke`.
 
@@ -158,7 +158,7 @@ class SetStatus(HandleRequest[None]):
     status: str
 
 
-@request("migrate_key", slow=True)
+@request("migrate_key", repeatable=False, slow=True)
 class MigrateKey(HandleRequest[None]):
     """`Key.migrate`."""
 
@@ -170,7 +170,7 @@ class DestroyKey(HandleRequest[None]):
     """`Key.destroy`."""
 
 
-@request("delete_key")
+@request("delete_key", repeatable=False)
 class DeleteKey(HandleRequest[Deletion]):
     """`Key.delete`."""
 
@@ -182,17 +182,17 @@ class RecoverKey(HandleRequest[None]):
     version: int | str | None = None
 
 
-@request("disable_key")
+@request("disable_key", repeatable=False)
 class DisableKey(HandleRequest[None]):
     """`Key.disable`."""
 
 
-@request("enable_key")
+@request("enable_key", repeatable=False)
 class EnableKey(HandleRequest[None]):
     """`Key.enable`."""
 
 
-@request("configure_key")
+@request("configure_key", repeatable=False)
 class ConfigureKey(HandleRequest[None]):
     """`Key.configure`."""
 
@@ -205,7 +205,7 @@ class ConfigureKey(HandleRequest[None]):
     labels: dict[str, str | None] | None = None
 
 
-@request("grant")
+@request("grant", repeatable=False)
 class Grant(HandleRequest[None]):
     """`Key.grant`."""
 
@@ -213,7 +213,7 @@ class Grant(HandleRequest[None]):
     operations: list[str]
 
 
-@request("withdraw")
+@request("withdraw", repeatable=False)
 class Withdraw(HandleRequest[None]):
     """`Key.withdraw`."""
 
@@ -254,7 +254,7 @@ class RotateDomain(Request[None]):
     provider: str | None = None
 
 
-@request("share_domain")
+@request("share_domain", repeatable=False)
 class ShareDomain(Request[None]):
     """`Domain.share`.
 

@@ -83,7 +83,7 @@ class Pool:
         self.changed: set[_Lane] = set()
         """The lanes in which `start_jobs` may have something to do."""
         self._jobs = queue.SimpleQueue[Job | None]()
-        self._threads = 0
+        self._threads = self._peak = 0
         self._add_thread()  # so that there is one even if the system gives no more
 
     def submit(self, job: Job) -> None:
@@ -96,9 +96,15 @@ class Pool:
         for lane in self._lanes.values():
             lane.tick()
         self.changed.update(self._lanes.values())
+        self._keep_threads(max(self._peak, 1))
+        self._peak = self.running
 
     def close(self) -> None:
-        for _ in range(self._threads):
+        self._keep_threads(0)
+
+    def _keep_threads(self, count: int) -> None:
+        while self._threads > count:
+            self._threads -= 1
             self._jobs.put(None)
 
     def start_jobs(self) -> None:
@@ -106,6 +112,7 @@ class Pool:
             lane = self.changed.pop()
             while job := lane.take():
                 self.running += 1
+                self._peak = max(self._peak, self.running)
                 self._jobs.put(job)
                 if self.running > self._threads:
                     with contextlib.suppress(RuntimeError):  # then it waits for another thread

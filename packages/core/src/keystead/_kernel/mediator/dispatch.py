@@ -17,6 +17,7 @@ from keystead._kernel.kms.record_cache import RecordCache
 from keystead._kernel.kms.references import KeyReference
 from keystead._kernel.kms.views import KeyView
 from keystead._kernel.mediator.authentication import Authenticator
+from keystead._kernel.mediator.callers import MANAGE
 from keystead._kernel.mediator.enforcer import Enforcer
 from keystead._kernel.mediator.health import Health
 from keystead._kernel.mediator.key_source import KeyReplaced, KeySource
@@ -183,7 +184,9 @@ class Dispatcher:
     ) -> bool:
         """Only a request that changed nothing, and only if its key or its backend has changed."""
         unopened = type(request) is Unwrap and isinstance(error, DecryptionFailed)  # nothing made
-        harmless = request.repeatable or unopened or isinstance(error, KeyReplaced)
+        route = self._routes.get(type(request))
+        unchanged = route is not None and MANAGE in route.rights  # it audits before it changes
+        harmless = request.repeatable or unopened or unchanged or isinstance(error, KeyReplaced)
         if session.audited or not harmless:
             return False
         key = session.key
