@@ -28,8 +28,8 @@ class Settings:
         max_connections: The most authenticated connections at once, for each worker.
         stall_seconds: How long a client may stall within a request or an answer. An idle connection
             stays open.
-        poll_seconds: During a burst of calls, how long each end polls before it sleeps. 0 turns
-            polling off.
+        poll_seconds: How long a client polls for an answer before it sleeps, and the daemon for the
+            next call of a burst. 0 turns polling off.
     """
 
     path: Path | None = None
