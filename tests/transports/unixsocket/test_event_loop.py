@@ -194,6 +194,17 @@ def test_no_answer_of_a_group_leaves_without_its_record(daemon):
         assert ks.verify_audit().problem is None
 
 
+def test_the_body_of_a_frame_that_is_too_large_is_never_read_as_requests(daemon):
+    with daemon.connect() as ks:
+        token = ks.create_identity("app").token
+        with Wire(daemon.address, token=token, concurrent=True) as wire:
+            ks.revoke_identity("app")  # so the refusal has to ask the store who is calling
+            body = wire.frame(msgspec.msgpack.encode(["whoami", {}]), 2)
+            wire.socket.sendall((2**30).to_bytes(4) + (1).to_bytes(4) + body)
+            assert (wire.receive()[1], wire.answered) == ("LimitExceeded", 0)
+            assert wire.receive() is None
+
+
 def test_a_caller_that_never_reads_is_not_read_either_and_is_dropped(make_daemon):
     daemon = make_daemon("[transports.local]\nstall_seconds = 0.5").start()
     with Wire(daemon.address, concurrent=True) as wire, daemon.connect() as ks:

@@ -115,8 +115,9 @@ class Conversation(spi.Conversation):
     def _refuse(self, request: memoryview, cause: Exception) -> Frame:
         header = bytes(request[: self._header])
         if (size := _unpack_length(header)[0]) > self._limit:
+            # First, or its body would be read as requests while this one waits for a thread.
+            self.finished = True
             self._service.refuse(self._credentials, "unknown", "the frame is too large")
-            self.finished = True  # its body is left unread
             error: Error = LimitExceeded(
                 f"a frame of {size} bytes is over the limit of {self._limit}; use a stream"
             )
