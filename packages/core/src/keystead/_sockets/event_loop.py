@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 
 from keystead._model.blocking import this_thread
 from keystead._model.errors import Error, InvalidState
-from keystead._sockets.link import Shared
+from keystead._sockets.link import SECONDS_PER_TURN, Shared
 from keystead._sockets.pool import Pool
 
 _TICK_SECONDS = 0.25
@@ -111,9 +111,7 @@ class EventLoop:
                 elif descriptor == self._wakeup:
                     self._run_posted()
             if shared.unfinished:
-                for each in list(shared.unfinished):
-                    del shared.unfinished[each]
-                    each.resume()
+                self._resume()
             if records:
                 self._commit()
             while answered:
@@ -123,6 +121,15 @@ class EventLoop:
                 self._tick()
             if pool.changed:  # last, so that a caller's records stay in the order of its requests
                 pool.start_jobs()
+
+    def _resume(self) -> None:
+        """All backlogs share one allowance, or a caller could multiply it with connections."""
+        unfinished, until = self.shared.unfinished, _now() + SECONDS_PER_TURN
+        for link in list(unfinished):
+            del unfinished[link]
+            link.resume()
+            if _now() > until:
+                break
 
     def _poll(self) -> list[tuple[int, int]]:
         """Waking a process costs more than a small call. This stops when it no longer pays off."""

@@ -18,7 +18,8 @@ from keystead._sockets.connection import Connection
 from keystead._sockets.conversation import Conversation, Reply
 from keystead._sockets.pool import CLOSING, LARGE, Job, Pool
 
-_SECONDS_PER_TURN = 0.001
+SECONDS_PER_TURN = 0.001
+_LONG_TURN_SECONDS = 0.004  # after these, only the first request of each read is begun
 _BYTES_PER_TURN = 1024 * 1024 + SMALL_BYTES
 _BYTES_IN_FLIGHT = 32 * 1024 * 1024  # with more, a connection's next request waits unread
 _NOTHING = memoryview(bytearray())
@@ -101,7 +102,7 @@ class Link:
         """Go on with what was read earlier."""
         if self._may_begin():
             kept, self._kept = self._kept, bytearray()
-            self._begin_requests(memoryview(kept))
+            self._begin_requests(memoryview(kept), resumed=True)
 
     def _on_unusual_event(self) -> None:
         if self._unsent:
@@ -161,7 +162,7 @@ class Link:
             or self._broken
         )
 
-    def _begin_requests(self, data: memoryview) -> None:
+    def _begin_requests(self, data: memoryview, resumed: bool = False) -> None:
         """Called only if `_may_begin`. Most reads bring one whole request, so that comes first."""
         shared, conversation, answers = self._shared, self._conversation, self._answers
         records, until, self._backlog = shared.records, 0.0, False
@@ -193,8 +194,9 @@ class Link:
                     answers.append(reply)
                 if data:
                     now = time.monotonic()
-                    until = until or now + _SECONDS_PER_TURN
-                    if now > until or not self._may_begin():
+                    until = until or now + SECONDS_PER_TURN
+                    late = not resumed and now > shared.now + _LONG_TURN_SECONDS
+                    if late or now > until or not self._may_begin():
                         self._backlog = True
                         break
         except BaseException as error:
