@@ -305,3 +305,17 @@ def test_a_connector_without_an_asynchronous_end_gets_a_thread(shared_daemon, na
             assert [info.name for info in await ks.keys(name)] == [name]
 
     asyncio.run(main())
+
+
+def test_the_wait_behind_calls_that_are_being_answered_is_not_timed(relay):
+    async def main():
+        async with keystead.connect_async(relay.address, timeout=1.5) as ks:
+            queue = [await held(relay, "random", ks.random(n)) for n in range(1, 6)]
+            for _, go_on in queue[:-1]:
+                await asyncio.sleep(0.5)
+                go_on()
+            assert [len(await task) for task, _ in queue[:-1]] == [1, 2, 3, 4]
+            with pytest.raises(keystead.Unavailable, match="did not answer"):
+                await queue[-1][0]
+
+    asyncio.run(main())

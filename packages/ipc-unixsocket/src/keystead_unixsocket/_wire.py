@@ -78,6 +78,7 @@ class Wire:
         self._writable = True
         self._direct = False  # numbered and writable
         self._number = 0
+        self._moved_up = 0.0  # when the oldest call was last answered
         self._turn: Call | None = None  # without numbers, the one call that the daemon has
         self._spare = bytearray(256)
         self._pid = os.getpid()
@@ -221,6 +222,7 @@ class Wire:
         with self.lock:
             if not count or self.ending:
                 return self.end()
+            oldest = next(iter(self.calls), None)
             for number, frame in self.inbox.frames(count):
                 if number == 0:
                     return self._farewell(frame)
@@ -239,6 +241,8 @@ class Wire:
                 else:
                     call.finish(reply)
                 del self.calls[number]
+                if number == oldest:
+                    self._moved_up = monotonic()
             self.release_unused()
             return None if self.numbered else self.flush()
 
@@ -255,8 +259,6 @@ class Wire:
 
     def _next_turn(self) -> int:
         answered, self._turn = self._turn, None
-        if self.unsent:  # the wait for its turn does not count
-            self.unsent[0].deadline = monotonic() + self.timeout
         return answered.number if answered else 0
 
     def _welcome(self, welcome: Welcome) -> None:
@@ -310,8 +312,12 @@ class Wire:
             if call.reply is not None:
                 return
             first = call if self.numbered else next(iter(self.calls.values()))
-            if (first.request.slow and first.frame is None) or first.deadline > monotonic():
-                call.deadline = monotonic() + self.timeout
+            # The wait behind earlier calls does not count, as long as those are being answered.
+            due = max(first.deadline, self._moved_up + self.timeout)
+            if first.request.slow and first.frame is None:
+                due = monotonic() + self.timeout
+            if due > monotonic():
+                call.deadline = due
                 return
             sent = first.frame is None or first.written > 0
             self._withdraw(first)
