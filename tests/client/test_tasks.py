@@ -319,3 +319,25 @@ def test_the_wait_behind_calls_that_are_being_answered_is_not_timed(relay):
                 await queue[-1][0]
 
     asyncio.run(main())
+
+
+def test_a_forked_child_can_go_on_with_its_parents_loop(shared_daemon, name):
+    with contextlib.closing(asyncio.new_event_loop()) as loop, warnings.catch_warnings():
+        run = loop.run_until_complete
+        ks = run(keystead.connect_async(shared_daemon.address, timeout=10))
+        key, ephemeral = [run(ks.import_key(each, SECRET, "HS256")) for each in (name, None)]
+        socket = ks._inner._connection.blocking.dialer.link.channel.socket
+        number = socket.fileno()
+        warnings.simplefilter("ignore", DeprecationWarning)
+        if not (child := os.fork()):
+            right = False
+            try:
+                while os.dup(0) < number:  # so that the next socket gets the same number
+                    pass
+                os.close(number)
+                right = run(key.mac(b"child")) == tag(b"child")
+            finally:
+                os._exit(0 if right else 1)
+        assert os.waitpid(child, 0)[1] == 0
+        assert run(ephemeral.mac(b"parent")) == tag(b"parent")
+        run(ks.close())

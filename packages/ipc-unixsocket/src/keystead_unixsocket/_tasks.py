@@ -114,8 +114,9 @@ class _Watcher:
 
     def detach(self) -> None:
         if self._number >= 0:
-            self._loop.remove_reader(self._number)
-            self._loop.remove_writer(self._number)
+            with contextlib.suppress(OSError):  # after a fork, the socket is closed already
+                self._loop.remove_reader(self._number)
+                self._loop.remove_writer(self._number)
             self._number = -1
             if self.timer:
                 self.timer.cancel()

@@ -385,5 +385,9 @@ class Wire:
     def abandon(self) -> None:
         if os.getpid() == self._pid:
             self.end()
-        else:
-            self.socket.close()
+            return
+        # A forked child shares its loops' epoll with the parent, so the socket is closed first.
+        # Then a loop only forgets the number, which the next socket will get.
+        self.socket.close()
+        for watcher in list(self.watchers.values()):
+            watcher.detach()
