@@ -341,3 +341,21 @@ def test_a_forked_child_can_go_on_with_its_parents_loop(shared_daemon, name):
         assert os.waitpid(child, 0)[1] == 0
         assert run(ephemeral.mac(b"parent")) == tag(b"parent")
         run(ks.close())
+
+
+def test_a_crowd_of_tasks_pins_a_domains_version_once(make_daemon):
+    daemon = make_daemon("[limits]\nhandles_per_client = 10").start()
+
+    async def main():
+        async with keystead.connect_async(daemon.address) as ks:
+            domain = await ks.create_domain("d", ["HS256"])
+            other = await ks.create_domain("other", ["HS256"])
+            claims = [{"n": n} for n in range(50)]
+            for _ in range(2):
+                tokens = await asyncio.gather(*map(domain.sign_jwt, claims))
+                assert await asyncio.gather(*map(domain.verify_jwt, tokens)) == claims
+                await domain.rotate()
+            refusals = await asyncio.gather(*map(other.verify_jwt, tokens), return_exceptions=True)
+            assert {type(each) for each in refusals} == {keystead.InvalidSignature}
+
+    asyncio.run(main())

@@ -4,6 +4,7 @@ import asyncio
 import contextvars
 import os
 import sys
+import weakref
 from collections.abc import Awaitable, Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -27,12 +28,17 @@ class AsyncConnection:
 
     def __init__(self, blocking: Connection) -> None:
         self.blocking = blocking
+        self._turns = weakref.WeakValueDictionary[Hashable, asyncio.Lock]()
 
     async def then(self, result: Awaitable[T], function: Callable[[T], R]) -> R:
         return function(await result)
 
     def run(self, steps: Steps[R]) -> Awaitable[R]:
         return run_awaiting(steps)
+
+    async def run_alone(self, purpose: Hashable, steps: Steps[R]) -> R:
+        async with self._turns.setdefault((asyncio.get_running_loop(), purpose), asyncio.Lock()):
+            return await run_awaiting(steps)
 
     async def run_in_turn(self, ref: HandleRef, steps: Steps[R]) -> R:
         """In a task of its own, so that a cancellation leaves no part of a message out."""

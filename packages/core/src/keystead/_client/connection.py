@@ -128,6 +128,10 @@ class Connection:
     def run(self, steps: Steps[R]) -> R:
         return run_blocking(steps)
 
+    def run_alone(self, purpose: Hashable, steps: Steps[R]) -> R:
+        """`run`, but tasks with one purpose take turns. Threads are too few to need that."""
+        return run_blocking(steps)
+
     def run_in_turn(self, ref: HandleRef, steps: Steps[R]) -> R:
         """`run`, after the calls that the stream `ref` has already."""
         link = ref.bound[0]

@@ -228,7 +228,8 @@ class Domain:
         while True:
             # The kid is among the signed bytes, so the version is pinned before it signs.
             if signer is None or failed is not None or time.monotonic() > signer.until:
-                signer = self._signers[algorithm] = yield from self._pin_active(algorithm, signer)
+                pinning = self._pin_active(algorithm, failed)
+                signer = yield self._connection.run_alone((self, algorithm), pinning)
             try:
                 return (yield from signer.sign(payload))
             except (InvalidState, NotFound):  # a rotation may have retired the pinned version
@@ -303,9 +304,12 @@ class Domain:
             f"use one of {', '.join(self._key_names)}"
         )
 
-    def _pin_active(self, algorithm: str, before: _Signer | None) -> Steps[_Signer]:
+    def _pin_active(self, algorithm: str, failed: str | None) -> Steps[_Signer]:
         from keystead._client import jwt_codec
 
+        before = self._signers.get(algorithm)
+        if before is not None and before.id != failed and time.monotonic() <= before.until:
+            return before  # another task has pinned it meanwhile
         with _dropping((yield self._open(algorithm))) as key:
             pinned = yield key.version()
         id = pinned._opened.version
@@ -315,7 +319,9 @@ class Domain:
             info = yield pinned.info()
             kid = next(_kid(version) for version in info.versions if version.id == id)
         sign = yield from jwt_codec.signer(pinned, algorithm, kid)
-        return _Signer(pinned, id, kid, sign, time.monotonic() + _SIGNER_SECONDS)
+        until = time.monotonic() + _SIGNER_SECONDS
+        signer = self._signers[algorithm] = _Signer(pinned, id, kid, sign, until)
+        return signer
 
     def _jwk(self, algorithm: str, version: VersionInfo) -> Steps[dict[str, str]]:
         from keystead._client import jwt_codec
@@ -343,19 +349,31 @@ class Domain:
                 return (yield from jwt_codec.check_signature(token, pinned))
             except (InvalidState, NotFound):
                 self._verifiers.pop(wanted, None)
+        pinned = yield self._connection.run_alone(self, self._pin_verifier(token))
+        with self._refusing(token):
+            yield from jwt_codec.check_signature(token, pinned)
+
+    def _pin_verifier(self, token: "Token") -> Steps[Key]:
+        wanted = token.algorithm, token.kid
+        if (known := self._verifiers.get(wanted)) is not None:
+            return known  # another task has pinned it meanwhile
         key = yield self._open(token.algorithm)  # what fails here is not the token's fault
-        with _dropping(key):
-            try:
-                pinned = yield key.version(token.kid)
-                if len(self._verifiers) >= _VERIFIERS:
-                    self._verifiers = {}  # not closed: another thread may be using one
-                self._verifiers[wanted] = pinned
-                return (yield from jwt_codec.check_signature(token, pinned))
-            except NotFound:
-                problem = "does not have"
-            except InvalidState:
-                problem = "does not accept now"
-        raise jwt_codec.refusal(
-            f"names the {token.algorithm} key {quote(token.kid, 60)}, which the domain "
-            f"{quote(self._name)} {problem}"
-        )
+        with _dropping(key), self._refusing(token):
+            pinned: Key = yield key.version(token.kid)
+        if len(self._verifiers) >= _VERIFIERS:
+            self._verifiers = {}  # not closed: another thread may be using one
+        self._verifiers[wanted] = pinned
+        return pinned
+
+    @contextlib.contextmanager
+    def _refusing(self, token: "Token") -> Iterator[None]:
+        from keystead._client import jwt_codec
+
+        try:
+            yield
+        except (InvalidState, NotFound) as error:
+            problem = "does not have" if isinstance(error, NotFound) else "does not accept now"
+            raise jwt_codec.refusal(
+                f"names the {token.algorithm} key {quote(token.kid, 60)}, which the domain "
+                f"{quote(self._name)} {problem}"
+            ) from None
