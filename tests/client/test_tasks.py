@@ -359,3 +359,13 @@ def test_a_crowd_of_tasks_pins_a_domains_version_once(make_daemon):
             assert {type(each) for each in refusals} == {keystead.InvalidSignature}
 
     asyncio.run(main())
+
+
+def test_keys_that_tasks_close_together_are_released_by_one_request(relay):
+    async def main():
+        async with keystead.connect_async(relay.address) as ks:
+            keys = [await ks.create_key(None, "HS256") for _ in range(20)]
+            await asyncio.gather(*(key.close() for key in keys))
+            assert (relay.count("release"), len(set(released(relay)))) == (1, 20)
+
+    asyncio.run(main())

@@ -117,6 +117,7 @@ class LoopConnection(AsyncConnection):
             await _wait_for_turn(ref.task, ref)
         finally:
             self._dialer.drop(ref)
+        await asyncio.sleep(0)  # so that one request releases what many tasks close
         await run_awaiting(self._dialer.release(self))
 
     async def close(self) -> None:
