@@ -5,6 +5,7 @@ import hmac
 import itertools
 import random
 import signal
+import subprocess
 import sys
 import threading
 import time
@@ -305,3 +306,23 @@ def test_an_interrupt_after_any_step_leaves_the_client_usable(relay, name, pool,
             finally:
                 sys.setprofile(None)
     assert step > 10 and next(steps) <= step
+
+
+def test_a_finalizer_can_make_its_first_calls_while_python_exits(shared_daemon, ks, name):
+    ks.import_key(name, SECRET, "HS256")
+    program = f"""
+import keystead
+
+class Owner:
+    def __del__(self):
+        print(self.key.mac(b"m").hex())
+        try:
+            self.key.encrypt(b"m")
+        except keystead.Error:
+            self.key.destroy()
+
+owner, _ = Owner(), keystead.Error
+owner.key = keystead.connect({shared_daemon.address!r}).key({name!r})
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (done.stdout.strip(), done.stderr, ks.keys(name)) == (tag(b"m").hex(), "", [])

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import msgspec
 
 from keystead import Error, spi
+from keystead.spi import ERRORS  # now, since nothing can be imported for a finalizer at exit
 from keystead_unixsocket._messages import Failure, Welcome, reply_decoder
 
 _OPEN_CONTEXT = ("open_stream", "begin_backup", "begin_restore")
@@ -61,7 +62,7 @@ def error_of(call: Call) -> Error:
     call.reply = call.future = False  # or the error's traceback would lead back to it
     if not isinstance(reply, Failure):
         return reply
-    error = spi.ERRORS.get(reply.name, Error)(reply.message)
+    error = ERRORS.get(reply.name, Error)(reply.message)
     error.from_daemon = True
     return error
 

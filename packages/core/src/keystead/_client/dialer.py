@@ -1,5 +1,6 @@
 """Getting a request through: connecting again, reopening keys, and repeating what is safe."""
 
+import atexit
 import math
 import os
 import sys
@@ -9,12 +10,14 @@ import weakref
 from collections.abc import Hashable
 from typing import Any, Protocol, TypeVar
 
+import attrs
+
 from keystead._client.handles import CLOSED, HandleRef, Link
 from keystead._client.steps import Steps
 from keystead._contracts.transport import Channel, ConnectionLost
 from keystead._model.errors import Error, InvalidState, NotFound, Unavailable
 from keystead._model.telemetry import TRACE_MODULE, current_trace
-from keystead._requests.base import HandleRequest, Request
+from keystead._requests.base import REQUESTS, HandleRequest, Request
 from keystead._requests.lifecycle import OpenKey, Release
 from keystead._requests.operations import Wrap
 
@@ -249,6 +252,14 @@ class Dialer:
 def _after_fork() -> None:
     for dialer in list(_dialers):
         dialer.after_fork()
+
+
+@atexit.register
+def _before_exit() -> None:
+    """A finalizer may still call, when Python can no longer build a request's class."""
+    if any(not dialer.closed for dialer in list(_dialers)):
+        for kind in REQUESTS.values():
+            attrs.has(kind)
 
 
 os.register_at_fork(after_in_child=_after_fork)
