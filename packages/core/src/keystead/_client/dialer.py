@@ -191,7 +191,9 @@ class Dialer:
     def _reopen(self, waiting: Waiting, link: Link, ref: HandleRef) -> Steps[None]:
         stale, opened = ref.bound, ref.opened
         if opened is None:
-            raise InvalidState("this stream ended with its connection; start a new one")
+            raise InvalidState(
+                "this stream, backup or restore ended with its connection; start a new one"
+            )
         if opened.name is None:
             raise NotFound(
                 "this ephemeral key ended with its connection; create another, or use a "
