@@ -53,7 +53,7 @@ def call(tmp_path, monkeypatch, cheap_stretching):
         watch(OpenSSLProvider, name)
     watch(os, "fdatasync")
     with keystead.open(tmp_path) as ks:
-        yield ks._connection._channel.call
+        yield ks._connection.dialer.link.channel.call
     assert not blocked
 
 
