@@ -167,9 +167,10 @@ def test_a_client_that_waits_for_leave_to_send_gets_it(transit, raw):
         (["Content-Length: 1", "Content-Length: 2"], b"", 400, "well-formed"),
         (["Content-Length: -1"], b"", 400, "well-formed"),
         (["X: " + "x" * 40_000], b"", 431, "limit of 32768 bytes"),
+        (["X:"] * 257, b"", 431, "over 256 headers"),
         (["X-Vault-Token: another", "Content-Length: 1000"], b"", 403, "permission denied"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_bad_request_is_answered_and_ends_its_connection(
     transit, raw, lines, body, status, words

@@ -11,6 +11,7 @@ import httptools
 from keystead_transit._errors import ApiError, unsupported
 
 HEAD_BYTES = 32 * 1024
+_HEAD_LINES = 256  # each costs the event loop a call, also before any token is seen
 HEAD_END = re.compile(b"\r\n\r\n")
 CONTINUE = b"HTTP/1.1 100 Continue\r\n\r\n"
 
@@ -30,6 +31,8 @@ class Head:
         self.target = b""
         self.headers: dict[bytes, bytes] = {}
         raw = raw.lstrip(b"\r\n") or b"?"
+        if raw.count(b"\n") > _HEAD_LINES + 2:
+            raise ApiError(f"the request has over {_HEAD_LINES} headers; send fewer", 431)
         listing = raw.startswith(b"LIST ")  # Vault's own verb, which llhttp does not know
         parser = httptools.HttpRequestParser(self)
         try:
