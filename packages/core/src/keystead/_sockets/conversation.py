@@ -56,7 +56,8 @@ class Conversation(ABC):
                 unless `WouldBlock` is raised.
 
         Returns:
-            The bytes to send, which may be none. A `bytearray` is wiped once it is sent.
+            The bytes to send, which may be none. A `bytearray` is wiped once it is sent. Never
+            return a view of `request`, whose memory goes to other connections.
         """
 
     @abstractmethod
