@@ -13,6 +13,7 @@ from keystead._model.errors import InvalidArgument, LimitExceeded, Unsupported, 
 from keystead._model.hashes import HASH_BYTES
 
 _QUICK_ITEMS = 256
+_QUICK_AAD_BYTES = 256 * limits.KIB  # it is authenticated anew for each item
 _LAST_MOMENT = 32_503_680_000  # the year 3000
 
 
@@ -37,9 +38,9 @@ def batch(items: Sequence[bytes], overhead: int = 0) -> Sequence[bytes]:
     return items
 
 
-def leave_loop_for(items: Sequence[bytes], quick: int = _QUICK_ITEMS) -> None:
+def leave_loop_for(items: Sequence[bytes], quick: int = _QUICK_ITEMS, aad: bytes = b"") -> None:
     """Call it once the key is in use, so that a device's batch has gone to the device's lane."""
-    if len(items) > quick:
+    if len(items) > quick or len(items) * len(aad) > _QUICK_AAD_BYTES:
         leave_loop(COMPUTING)
 
 

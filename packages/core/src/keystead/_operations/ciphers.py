@@ -129,7 +129,7 @@ class CipherHandlers:
             for box in checks.batch(request.items, _OVERHEAD):
                 plaintexts.append(_decrypt(key, box, aad))
                 if len(plaintexts) == 1:
-                    checks.leave_loop_for(request.items, _QUICK_DECRYPTIONS)
+                    checks.leave_loop_for(request.items, _QUICK_DECRYPTIONS, aad)
         except DecryptionFailed:
             raise _no_plaintext(f"item {len(plaintexts)} (counted from 0)") from None
         return plaintexts
@@ -176,7 +176,8 @@ class CipherHandlers:
             return _rsa_encrypt(key, items, aad, hash)
         entry = key.use_for_output()
         try:
-            checks.leave_loop_for(items)
+            if len(items) > 1:
+                checks.leave_loop_for(items, aad=aad)
             self._usage.spend(key.view, key.version, len(items))
         except BaseException:
             entry.end_use()

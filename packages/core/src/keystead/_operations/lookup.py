@@ -7,6 +7,7 @@ from keystead._formats.public_keys import write_public_key
 from keystead._kernel.kms.record_cache import RecordCache
 from keystead._kernel.kms.references import KeyReference
 from keystead._kernel.kms.service import key_destroyed_error
+from keystead._kernel.kms.views import QUICK_VERSIONS
 from keystead._kernel.mediator.enforcer import Enforcer
 from keystead._kernel.mediator.names import NameResolver
 from keystead._kernel.mediator.routes import Route, for_callers, on_key, quick
@@ -20,8 +21,6 @@ from keystead._requests import lifecycle as requests
 from keystead._requests.base import Opened
 from keystead._storage import records
 from keystead._storage.sealed_store import SealedStore
-
-_QUICK_VERSIONS = 256
 
 
 def open_and_load(session: Session, key: KeyReference, notice: str | None = None) -> Opened:
@@ -115,7 +114,7 @@ class LookupHandlers:
     def describe_key(
         self, session: Session, request: requests.DescribeKey, key: KeyReference
     ) -> KeyInfo:
-        if len(key.view.key.versions) > _QUICK_VERSIONS:
+        if len(key.view.key.versions) > QUICK_VERSIONS:
             leave_loop(COMPUTING)
         return self._descriptions.key(session.caller, key.name, key.view)
 

@@ -7,6 +7,7 @@ from keystead._audit.writer import resource_field
 from keystead._contracts.key_handle import KeySpec
 from keystead._kernel.backends.registry import Entry
 from keystead._model.algorithms import Algorithm
+from keystead._model.blocking import COMPUTING, leave_loop
 from keystead._model.errors import (
     Error,
     InvalidArgument,
@@ -19,6 +20,9 @@ from keystead._model.limits import CLOCK_SKEW_SECONDS
 from keystead._model.reports import VersionInfo
 from keystead._storage import set_aside, timeline
 from keystead._storage.records import KeyRecord, Version
+
+QUICK_VERSIONS = 256
+"""How many the event loop may index or describe."""
 
 
 def _rank(version: Version) -> tuple[bool, bool, bool]:
@@ -92,6 +96,8 @@ class KeyView:
     @property
     def index(self) -> _Index:
         if self._index is None:
+            if len(self.key.versions) > QUICK_VERSIONS:
+                leave_loop(COMPUTING)
             self._index = _Index(self.key, self._now)
         return self._index
 
