@@ -88,6 +88,30 @@ def test_long_work_goes_to_the_computing_lane(call, algorithm, action, items):
     assert on_loop(call, spi.REQUESTS[action](handle, [b""] * items)) == "computing"
 
 
+def test_associated_data_counts_once_for_each_item(call):
+    handle, aad = call(spi.REQUESTS["create_key"](None, "A256GCM")).handle, bytes(60_000)
+    for count, lane in ((4, None), (5, "computing")):
+        encrypt = spi.REQUESTS["encrypt_many"](handle, [b""] * count, aad)
+        decrypt = spi.REQUESTS["decrypt_many"](handle, call(encrypt), aad)
+        assert (on_loop(call, encrypt), on_loop(call, decrypt)) == (lane, lane)
+
+
+@pytest.mark.parametrize("action", ["list_keys", "list_identities", "read_audit", "verify_audit"])
+def test_listings_have_a_lane_of_their_own(call, action):
+    assert on_loop(call, spi.REQUESTS[action]()) == "listings"
+
+
+def test_many_versions_are_indexed_off_the_loop(call, monkeypatch):
+    monkeypatch.setattr("keystead._kernel.kms.views.QUICK_VERSIONS", 1)
+    handle = call(spi.REQUESTS["create_key"]("k", "A256GCM")).handle
+    call(spi.REQUESTS["rotate_key"](handle))
+    call(spi.REQUESTS["create_identity"]("app"))
+    call(spi.REQUESTS["grant"](handle, "app", ["encrypt"]))  # a change that describes no version
+    decrypt = spi.REQUESTS["decrypt"](handle, call(spi.REQUESTS["encrypt"](handle, b"x")))
+    assert on_loop(call, decrypt) == "computing"
+    assert (call(decrypt), on_loop(call, decrypt)) == (b"x", None)
+
+
 def test_a_check_against_many_versions_leaves_the_loop(call):
     handle = call(spi.REQUESTS["create_key"]("k", "HS256", keep_valid=True)).handle
     wrong = spi.REQUESTS["verify_mac"](handle, bytes(32), b"")

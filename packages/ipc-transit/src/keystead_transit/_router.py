@@ -16,6 +16,7 @@ from keystead_transit._key_names import OWN_PREFIX, PLAIN_NAME
 
 Handler = Callable[[Call], Data | None]
 
+_LANES = {"GET": "reads", "LIST": "listings"}
 _PLACEHOLDERS = {
     "{name}": "(?P<name>.+)",
     "{hash}": "(?P<urlalgorithm>sha[0-9-]+|none)",
@@ -41,7 +42,7 @@ class Endpoint:
     def call(self, call: Call, values: Data) -> Data | None:
         """`call.fields` holds what the path gave, and gains the `values`."""
         if not self.on_loop:
-            spi.leave_loop("reads" if self.method in ("GET", "LIST") else "changes")
+            spi.leave_loop(_LANES.get(self.method, "changes"))
         if not values.keys().isdisjoint(call.fields):
             replaced = sorted(call.fields.keys() & values.keys())
             call.warnings.append(

@@ -11,6 +11,7 @@ from typing import Any
 READS = "reads"
 CHANGES = "changes"
 COMPUTING = "computing"
+LISTINGS = "listings"
 
 
 class WouldBlock(BaseException):
@@ -53,8 +54,8 @@ def leave_loop(lane: str = READS) -> None:
     """Call this before anything that may wait or take long. Off the event loop it does nothing.
 
     Args:
-        lane: What the request waits for: `"reads"`, `"changes"`, `"computing"` or a name of your
-            own, from a fixed set.
+        lane: What the request waits for: `"reads"`, `"listings"`, `"changes"`, `"computing"` or a
+            name of your own, from a fixed set.
 
     Raises:
         WouldBlock: This thread is the event loop.

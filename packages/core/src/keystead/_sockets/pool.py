@@ -9,7 +9,7 @@ from collections import Counter, deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from keystead._model.blocking import COMPUTING
+from keystead._model.blocking import COMPUTING, LISTINGS
 
 LARGE = "large requests"
 CLOSING = "closing"
@@ -80,6 +80,7 @@ class Pool:
         # More threads that compute would only compete with the loop for the interpreter.
         few = min(threads, max(4, 2 * len(os.sched_getaffinity(0))))
         self._lanes = {COMPUTING: _Lane(few, threads), LARGE: _Lane(few, threads)}
+        self._lanes[LISTINGS] = _Lane(2, threads)  # they hold the interpreter nearly all the time
         self.changed: set[_Lane] = set()
         """The lanes in which `start_jobs` may have something to do."""
         self._jobs = queue.SimpleQueue[Job | None]()

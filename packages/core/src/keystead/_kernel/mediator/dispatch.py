@@ -25,7 +25,14 @@ from keystead._kernel.mediator.rate_limit import RateLimit, is_free
 from keystead._kernel.mediator.refusals import Refusals
 from keystead._kernel.mediator.routes import Gate, Route
 from keystead._kernel.mediator.session import Session
-from keystead._model.blocking import CHANGES, READS, WouldBlock, provider_lane, this_thread
+from keystead._model.blocking import (
+    CHANGES,
+    LISTINGS,
+    READS,
+    WouldBlock,
+    provider_lane,
+    this_thread,
+)
 from keystead._model.errors import (
     AccessDenied,
     AlreadyExists,
@@ -62,6 +69,7 @@ _REFUSALS = (
 )
 """After any other error the key may have been used, so each has a record of its own."""
 _TRIES = 4
+_LISTINGS = ("list_keys", "list_identities", "read_audit", "verify_audit")
 
 
 class Dispatcher:
@@ -258,6 +266,8 @@ def _lane(session: Session, request: Request[Any]) -> str:
     node = session.client.children.get(getattr(request, "handle", 0))
     if isinstance(node, KeyReference) and (version := node.view.key.versions[-1]).external:
         return provider_lane(version.provider)
+    if request.action in _LISTINGS:
+        return LISTINGS
     return READS if request.repeatable and not request.slow else CHANGES
 
 
