@@ -95,6 +95,16 @@ def test_a_key_outlasts_the_calls_that_use_it_and_no_more(gated, name, how):
         eventually(lambda: ks.status().live_keys == 0)
 
 
+def test_a_key_that_is_released_during_a_call_on_the_loop_is_not_kept(daemon):
+    with Wire(daemon.address, concurrent=True) as wire, daemon.connect() as ks:
+        for _ in range(50):
+            handle = import_key(wire)
+            calls = [["release", {"handles": [handle]}], *[mac(handle, bytes(40_000))] * 4]
+            wire.socket.sendall(b"".join(wire.frame(msgspec.msgpack.encode(c)) for c in calls))
+            assert {wire.receive()[1] for _ in calls} <= {None, tag(bytes(40_000)), "NotFound"}
+        eventually(lambda: ks.status().live_keys == 0)
+
+
 def test_a_provider_that_hangs_fills_only_its_lane_and_one_identity_only_its_share(gated):
     daemon, gate = gated
     with daemon.connect() as ks:

@@ -113,11 +113,14 @@ class DataManager:
                 if (original := client.children.get(handle)) is node:
                     node.lent = False
                     continue
-                # A release may wait for a device, so the event loop leaves it to `delete_client`.
-                if original is not None or this_thread.records is not None:
+                if original is not None:
                     client.twins.setdefault(handle, []).append(node)
                     continue
-            node.release()  # its handle was deleted meanwhile
+            # Its handle was deleted meanwhile. A release may wait for a device.
+            if defer := this_thread.defer:
+                defer(client.name, node.release)
+            else:
+                node.release()
 
     def delete(self, client: ClientNode, handles: Iterable[int]) -> None:
         """What is lent is released when it comes back."""
@@ -135,7 +138,7 @@ class DataManager:
             known = client in self._clients
             self._clients.discard(client)
             self._by_name -= Counter([client.name] if known else [])
-            handles = [*client.children, *client.twins]
+            handles = list(client.children)
         self.delete(client, handles)
 
     def clients(self) -> list[ClientNode]:

@@ -5,6 +5,7 @@ the loop then starts the request again in a thread. So nothing may be changed be
 """
 
 import threading
+from collections.abc import Callable
 from typing import Any
 
 # A lane is a part of the pool with threads of its own. Each provider has one as well.
@@ -43,6 +44,8 @@ class Toll:
 class _Thread(threading.local):
     records: list[Any] | None = None
     """On the loop alone: the audit records that it writes before its answers leave."""
+    defer: Callable[[str, Callable[[], None]], None] | None = None
+    """On the loop alone: has a thread clean up after this caller, which may wait."""
     toll: Toll | None = None
     """Of the connection's request that this thread is answering, if it is answering one."""
 

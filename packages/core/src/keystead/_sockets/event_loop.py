@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 from keystead._model.blocking import this_thread
 from keystead._model.errors import Error, InvalidState
 from keystead._sockets.link import SECONDS_PER_TURN, Shared
-from keystead._sockets.pool import Pool
+from keystead._sockets.pool import CLOSING, Job, Pool
 
 _TICK_SECONDS = 0.25
 _EVENTS = 256  # of one turn
@@ -83,6 +83,7 @@ class EventLoop:
 
     def _run(self) -> None:
         this_thread.records, this_thread.toll = self.shared.records, self.shared.toll
+        this_thread.defer = self._defer
         while not self._stopped:
             try:
                 self._serve()
@@ -92,6 +93,13 @@ class EventLoop:
         self.shared.pool.close()
         self._epoll.close()
         os.close(self._wakeup)
+
+    def _defer(self, caller: str, clean_up: Callable[[], None]) -> None:
+        def done(error: BaseException | None) -> None:
+            if error is not None:
+                _log.error("releasing a key failed with %s", type(error).__name__)
+
+        self.shared.pool.submit(Job(CLOSING, caller, clean_up, done))
 
     def _serve(self) -> None:
         shared, wait, pool = self.shared, self._epoll.poll, self.shared.pool
