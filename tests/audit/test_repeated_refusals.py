@@ -101,3 +101,12 @@ def test_closing_an_embedded_client_writes_the_counts(tmp_path):
     with keystead.open(tmp_path) as client:
         repeat(keystead.NotFound, lambda: client.key("absent"))
     assert total(on_disk(tmp_path, resource="admin:absent")) == CALLS
+
+
+def test_a_valid_caller_cannot_hide_a_key_among_other_names(ks, bob, name):
+    ks.create_key(f"{name}/secret", "HS256")
+    for tried in (*range(300), "secret", *range(300, 310)):
+        with pytest.raises(keystead.AccessDenied):
+            bob.key(f"admin:{name}/{tried}")
+    (record,) = ks.audit(key=f"{name}/secret", allowed=False)
+    assert (record["action"], record.get("repeats", 1)) == ("open_key", 1)

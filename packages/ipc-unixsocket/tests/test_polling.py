@@ -1,60 +1,54 @@
-import itertools
+from types import SimpleNamespace
 
 import pytest
 
 from keystead_unixsocket import _poller
 from keystead_unixsocket._poller import Poller
 
-
-class Peer:
-    """Its frame arrives after a number of polls, each of which takes 10 µs."""
-
-    def __init__(self, clock, late_by):
-        self.clock, self.late_by = clock, late_by
-        self.polls = self.sleeps = self._since = 0
-
-    def recv_into(self, buffer, size=0, flags=0):
-        self.clock[0] += 1e-5
-        self.polls += bool(flags)
-        self.sleeps += not flags
-        self._since += 1
-        if flags and self._since <= self.late_by:
-            raise BlockingIOError
-        self._since = 0
-        return 7
+CALLS = 2000
 
 
 @pytest.fixture
-def clock(monkeypatch):
-    now = [100.0]
-    monkeypatch.setattr(_poller, "_now", lambda: now[0])
-    return now
+def receive(monkeypatch):
+    """The polls, and the waits without one that succeeded, for answers that each take so long."""
 
+    def run(answer_seconds, *, poll_seconds=1e-5, seconds=0.0005):
+        state = SimpleNamespace(now=100.0, due=0.0, polls=0, sleeps=0)
 
-def receive(clock, *peers, frames=2000, seconds=0.0002, pause=0):
-    pollers = [Poller(peer) for peer in peers]
-    for poller in itertools.islice(itertools.cycle(pollers), frames):
+        def poll(_):
+            state.now, state.polls = state.now + poll_seconds, state.polls + 1
+            return state.now >= state.due
+
+        def recv_into(_):
+            state.sleeps += state.now < state.due
+            return 7
+
+        waiting = SimpleNamespace(register=lambda *_: None, poll=poll)
+        monkeypatch.setattr(_poller, "select", SimpleNamespace(poll=lambda: waiting, POLLIN=1))
+        monkeypatch.setattr(_poller, "_now", lambda: state.now)
+        poller = Poller(SimpleNamespace(recv_into=recv_into))
         poller.seconds = seconds
-        assert poller.receive(None) == 7
-        clock[0] += pause
+        for _ in range(CALLS):
+            state.now += 0.01
+            state.due = state.now + answer_seconds
+            assert poller.receive(None) == 7
+        return state.polls, state.sleeps
+
+    return run
 
 
-def test_frames_in_quick_succession_are_awaited_without_sleeping(clock):
-    receive(clock, peer := Peer(clock, late_by=3))
-    assert peer.sleeps == 1
+def test_a_quick_answer_is_awaited_without_sleeping_even_after_a_pause(receive):
+    assert receive(0.0002)[1] == 0
 
 
-def test_a_slow_peer_is_soon_left_alone(clock):
-    receive(clock, peer := Peer(clock, late_by=50))
-    assert peer.sleeps == 2000 and 0 < peer.polls < 200
+def test_a_slow_daemon_is_soon_left_alone(receive):
+    polls, sleeps = receive(0.002)
+    assert sleeps == CALLS and 0 < polls < 500
 
 
-@pytest.mark.parametrize(
-    ("connections", "options"), [(1, {"seconds": 0}), (1, {"pause": 0.01}), (2, {})]
-)
-def test_nothing_is_polled_when_turned_off_between_bursts_or_in_a_crowd(
-    clock, connections, options
-):
-    peers = [Peer(clock, late_by=3) for _ in range(connections)]
-    receive(clock, *peers, **options)
-    assert [peer.polls for peer in peers] == [0] * connections
+def test_polling_stops_when_each_poll_waits_for_another_thread(receive):
+    assert 0 < receive(0.0002, poll_seconds=0.005)[0] < 20
+
+
+def test_nothing_is_polled_when_it_is_turned_off(receive):
+    assert receive(0.0002, seconds=0) == (0, CALLS)

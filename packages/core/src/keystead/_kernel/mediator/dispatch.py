@@ -183,6 +183,7 @@ class Dispatcher:
 
     def _authenticate(self, session: Session, request: Any) -> None:
         epoch = self._cache.epoch  # read first, so that a change during the check brings another
+        session.epoch = -1  # which it stays if the caller is refused
         _name_key(session, request)
         self._health.require_open()
         session.authenticated(self._authenticator.identify(session.credentials), epoch)
@@ -236,6 +237,7 @@ class Dispatcher:
                 session.resource,
                 items=count,
                 allowed=allowed,
+                exact=session.epoch >= 0 and not isinstance(error, RateLimited),
             )
         else:
             session.write_audit(request, allowed=allowed, reason=str(error), count=count, store=tag)

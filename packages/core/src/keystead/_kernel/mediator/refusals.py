@@ -2,7 +2,8 @@
 
 A run is a caller's equal refusals, with no second's pause between them. Its first has an ordinary
 record, and the rest a counted record each second. A caller pays for each run and second from an
-allowance. Without that, its refusals join a run for their action, whatever else they differ in.
+allowance. Without that, its refusals join a run for their action, whatever else they differ in,
+unless they must be `exact`.
 """
 
 import contextlib
@@ -116,8 +117,13 @@ class Refusals:
         *,
         items: int | None = None,
         allowed: bool = False,
+        exact: bool = False,
     ) -> None:
-        """Raises `Unavailable` if a run's first record cannot be written. It is then counted."""
+        """Raises `Unavailable` if a run's first record cannot be written. It is then counted.
+
+        One that is `exact` is counted only with its equals. That is for a caller who could fill the
+        log with allowed requests anyway, and must not be able to hide a key among other names.
+        """
         # Cut a character after the log does, which then still marks the cut.
         source, action, reason = credentials.source[:257], action[:65], reason[:501]
         origin = _OF_ONE_CONNECTION.sub("", source)
@@ -127,6 +133,9 @@ class Refusals:
             account = self._account(identity, credentials.peer)
             runs = account.equal
             if key not in runs and not account.allowance:
+                if exact:
+                    self._write(identity, refusal)
+                    return
                 runs, key = account.mixed, (action, allowed)
                 if key not in runs and len(runs) >= ACTIONS:
                     key = allowed
