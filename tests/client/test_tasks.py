@@ -10,6 +10,7 @@ import random
 import subprocess
 import sys
 import threading
+import time
 import warnings
 
 import attrs
@@ -367,5 +368,17 @@ def test_keys_that_tasks_close_together_are_released_by_one_request(relay):
             keys = [await ks.create_key(None, "HS256") for _ in range(20)]
             await asyncio.gather(*(key.close() for key in keys))
             assert (relay.count("release"), len(set(released(relay)))) == (1, 20)
+
+    asyncio.run(main())
+
+
+def test_a_loop_that_was_blocked_past_the_timeout_still_gets_its_answer(shared_daemon):
+    async def main():
+        async with keystead.connect_async(shared_daemon.address, timeout=1) as ks:
+            key = await ks.create_key(None, "A256GCM")
+            call = asyncio.create_task(key.encrypt(bytes(100_000)))
+            await asyncio.sleep(0)
+            time.sleep(2)
+            assert await key.decrypt(await call) == bytes(100_000)
 
     asyncio.run(main())

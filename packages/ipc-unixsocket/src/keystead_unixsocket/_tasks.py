@@ -92,7 +92,7 @@ class _Watcher:
             self.attending = True
             self._loop.call_soon(self.flush)
         if self.timer is None:
-            self.timer = self._loop.call_later(min(self._wire.timeout, 3600), self._expire)
+            self._set_timer(monotonic() + min(self._wire.timeout, 3600))
 
     def nudge(self) -> None:
         """From any thread: there is something to write."""
@@ -144,8 +144,16 @@ class _Watcher:
             if wire.ending:
                 self.detach()
 
-    def _expire(self) -> None:
-        self.timer, now, soonest = None, monotonic(), math.inf
+    def _set_timer(self, due: float) -> None:
+        self.timer = self._loop.call_later(due - monotonic(), self._time_up, due)
+
+    def _time_up(self, due: float) -> None:
+        """A loop that was held up could not write or read meanwhile, so its calls get that long."""
+        now = monotonic()
+        self.timer = self._loop.call_later(min(now - due, self._wire.timeout), self._expire, now)
+
+    def _expire(self, now: float) -> None:
+        self.timer, soonest = None, math.inf
         for call in list(self._wire.calls.values()):
             if call.bell is self.bell:
                 if call.deadline <= now:
@@ -153,4 +161,4 @@ class _Watcher:
                 if call.reply is None:
                     soonest = min(soonest, call.deadline)
         if soonest < math.inf:
-            self.timer = self._loop.call_later(max(soonest - now, _TIMER_SECONDS), self._expire)
+            self._set_timer(max(soonest, now + _TIMER_SECONDS))
