@@ -101,6 +101,11 @@ def test_listings_have_a_lane_of_their_own(call, action):
     assert on_loop(call, spi.REQUESTS[action]()) == "listings"
 
 
+def test_many_random_bytes_count_as_a_large_request(call):
+    lanes = [on_loop(call, spi.REQUESTS["random"](count)) for count in (65_536, 65_537)]
+    assert lanes == ["reads", "large requests"]
+
+
 def test_many_versions_are_indexed_off_the_loop(call, monkeypatch):
     monkeypatch.setattr("keystead._kernel.kms.views.QUICK_VERSIONS", 1)
     handle = call(spi.REQUESTS["create_key"]("k", "A256GCM")).handle

@@ -13,6 +13,7 @@ READS = "reads"
 CHANGES = "changes"
 COMPUTING = "computing"
 LISTINGS = "listings"
+LARGE = "large requests"
 
 
 class WouldBlock(BaseException):

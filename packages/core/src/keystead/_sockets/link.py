@@ -10,13 +10,13 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from keystead._model.blocking import COMPUTING, Toll, WouldBlock, this_thread
+from keystead._model.blocking import COMPUTING, LARGE, Toll, WouldBlock, this_thread
 from keystead._model.errors import Error
 from keystead._model.zeroization import wipe
 from keystead._sockets.buffers import SMALL_BYTES, Buffers
 from keystead._sockets.connection import Connection
 from keystead._sockets.conversation import Conversation, Reply
-from keystead._sockets.pool import CLOSING, LARGE, Job, Pool
+from keystead._sockets.pool import CLOSING, Job, Pool
 
 SECONDS_PER_TURN = 0.001
 _LONG_TURN_SECONDS = 0.004  # after these, only the first request of each read is begun

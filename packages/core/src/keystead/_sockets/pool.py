@@ -9,9 +9,8 @@ from collections import Counter, deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from keystead._model.blocking import COMPUTING, LISTINGS
+from keystead._model.blocking import COMPUTING, LARGE, LISTINGS
 
-LARGE = "large requests"
 CLOSING = "closing"
 
 

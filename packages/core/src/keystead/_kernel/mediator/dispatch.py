@@ -27,6 +27,7 @@ from keystead._kernel.mediator.routes import Gate, Route
 from keystead._kernel.mediator.session import Session
 from keystead._model.blocking import (
     CHANGES,
+    LARGE,
     LISTINGS,
     READS,
     WouldBlock,
@@ -50,6 +51,7 @@ from keystead._model.errors import (
     remedy,
 )
 from keystead._model.zeroization import wipe
+from keystead._requests.administration import Random
 from keystead._requests.base import Request
 from keystead._requests.operations import Unwrap
 from keystead._storage.history import is_in_doubt
@@ -69,6 +71,7 @@ _REFUSALS = (
 )
 """After any other error the key may have been used, so each has a record of its own."""
 _TRIES = 4
+_LARGE_BYTES = 64 * 1024
 _LISTINGS = ("list_keys", "list_identities", "read_audit", "verify_audit")
 
 
@@ -270,6 +273,8 @@ def _lane(session: Session, request: Request[Any]) -> str:
         return provider_lane(version.provider)
     if request.action in _LISTINGS:
         return LISTINGS
+    if type(request) is Random and request.count > _LARGE_BYTES:
+        return LARGE
     return READS if request.repeatable and not request.slow else CHANGES
 
 
