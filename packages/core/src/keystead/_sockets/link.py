@@ -5,6 +5,7 @@ import functools
 import logging
 import select
 import socket
+import threading
 import time
 from collections import deque
 from collections.abc import Callable
@@ -46,7 +47,7 @@ class Shared:
 
 
 class Link:
-    """Only the loop calls it. It reads only while it may begin a request."""
+    """It reads only while it may begin a request. Only the loop calls it, `_send_early` apart."""
 
     def __init__(
         self,
@@ -74,6 +75,7 @@ class Link:
         self._audited: list[int] = []  # which of those have a record
         self._unsent: deque[Reply] = deque()
         self._sent = 0  # of the first of those
+        self._sending = threading.Lock()  # for those two, and the socket's sending side
         self._blocked = False  # whether it must not read now
         self._ended = False  # whether nothing more is read as a request
         self._lingering = self._broken = False
@@ -223,7 +225,7 @@ class Link:
         def answer() -> Reply:
             this_thread.toll = Toll(admitted)
             try:
-                return self._conversation.answer(request)
+                return self._send_early(self._conversation.answer(request))
             finally:
                 this_thread.toll = None
 
@@ -283,34 +285,43 @@ class Link:
         self._shared.poll_seconds = self._conversation.poll_seconds
         self._settle()
 
+    def _send_early(self, reply: Reply) -> Reply:
+        """In a thread of the pool, which saves waking the loop first. Returns what is left to do."""
+        if self._tls:  # which is not thread-safe
+            return reply
+        self._send(reply)
+        return b""
+
     def _send(self, reply: Reply) -> None:
         if not reply:
             return
-        if self._unsent:
-            self._unsent.append(reply)
-            return
-        self._sent = 0 if self._broken else self._write(reply)
-        self._since = self._moved = self._shared.now
-        if self._sent < len(reply) and not self._broken:
-            self._unsent.append(reply)
-        elif type(reply) is bytearray:
-            wipe(reply)
+        with self._sending:
+            if not self._unsent:
+                self._sent = self._write(reply)
+                self._since = self._moved = self._shared.now
+            if not self._broken and (self._unsent or self._sent < len(reply)):
+                self._unsent.append(reply)
+            elif type(reply) is bytearray:
+                wipe(reply)
 
     def _send_unsent(self) -> None:
-        reply = self._unsent[0]
-        if count := self._write(memoryview(reply)[self._sent :]):
-            self._sent, self._moved = self._sent + count, self._shared.now
-        if self._sent == len(reply) and self._unsent:
-            self._sent, self._since = 0, self._shared.now
-            _wipe_reply(self._unsent.popleft())
+        with self._sending:
+            reply = self._unsent[0]
+            if count := self._write(memoryview(reply)[self._sent :]):
+                self._sent, self._moved = self._sent + count, self._shared.now
+            if self._sent == len(reply):
+                self._sent, self._since = 0, self._shared.now
+                _wipe_reply(self._unsent.popleft())
+        if self._broken:
+            self._break()
 
     def _write(self, data: Reply) -> int:
         try:
             part = data if len(data) <= _BYTES_PER_TURN else memoryview(data)[:_BYTES_PER_TURN]
-            return self._socket.send(part)
+            return 0 if self._broken else self._socket.send(part)
         except OSError as error:
             if not self._would_wait(error):
-                self._break()
+                self._broken = True
             return 0
 
     # Waiting and ending
@@ -371,9 +382,10 @@ class Link:
             self._fail(error)
 
     def _break(self) -> None:
-        self._broken, self._lingering = True, False
-        while self._unsent:
-            _wipe_reply(self._unsent.popleft())
+        with self._sending:
+            self._broken, self._lingering = True, False
+            while self._unsent:
+                _wipe_reply(self._unsent.popleft())
 
     def _end(self) -> None:
         conversation = self._conversation
