@@ -15,7 +15,7 @@ from support.sample_requests import Bench, sample
 
 QUICK = {
     *("mac", "mac_many", "sign", "sign_many", "encrypt", "encrypt_many", "data_key"),
-    *("describe_key", "whoami"),
+    *("describe_key", "whoami", "random", "open_key"),
 }
 
 
@@ -49,7 +49,7 @@ def call(tmp_path, monkeypatch, cheap_stretching):
 
     for name in ("get", "scan", "commit"):
         watch(SqliteStore, name)
-    for name in ("load", "generate", "import_key"):
+    for name in ("generate", "import_key"):
         watch(OpenSSLProvider, name)
     watch(os, "fdatasync")
     with keystead.open(tmp_path) as ks:
@@ -102,8 +102,9 @@ def test_listings_have_a_lane_of_their_own(call, action):
 
 
 def test_many_random_bytes_count_as_a_large_request(call):
+    call(spi.REQUESTS["random"](1))  # connects the provider
     lanes = [on_loop(call, spi.REQUESTS["random"](count)) for count in (65_536, 65_537)]
-    assert lanes == ["reads", "large requests"]
+    assert lanes == [None, "large requests"]
 
 
 def test_many_versions_are_indexed_off_the_loop(call, monkeypatch):
@@ -115,6 +116,20 @@ def test_many_versions_are_indexed_off_the_loop(call, monkeypatch):
     decrypt = spi.REQUESTS["decrypt"](handle, call(spi.REQUESTS["encrypt"](handle, b"x")))
     assert on_loop(call, decrypt) == "computing"
     assert (call(decrypt), on_loop(call, decrypt)) == (b"x", None)
+
+
+@pytest.mark.parametrize(("algorithm", "lane"), [("HS256", None), ("RSA-2048", "reads")])
+def test_only_a_quick_key_is_opened_and_released_on_the_loop(call, algorithm, lane):
+    def live_keys():
+        return call(spi.REQUESTS["status"]()).live_keys
+
+    release, opened = spi.REQUESTS["release"], []
+    call(release([call(spi.REQUESTS["create_key"]("k", algorithm)).handle]))
+    assert on_loop(lambda r: opened.append(call(r)), spi.REQUESTS["open_key"]("k")) == lane
+    assert live_keys() == len(opened)
+    handle = (opened or [call(spi.REQUESTS["open_key"]("k"))])[0].handle
+    assert on_loop(call, release([handle])) == lane
+    assert live_keys() == (1 if lane else 0)
 
 
 def test_a_check_against_many_versions_leaves_the_loop(call):

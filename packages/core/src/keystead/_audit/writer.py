@@ -73,9 +73,11 @@ class AuditLog:
         self._problem: str | None = None
         self._refused = self._dropped = 0
 
-    def write_allowed(self, caller: bytes, action: str, resource: bytes) -> None:
+    def write_allowed(
+        self, caller: bytes, action: str, resource: bytes, at_once: bool = False
+    ) -> None:
         """`write`, for a plain allowed request."""
-        if (group := this_thread.records) is None:
+        if at_once or (group := this_thread.records) is None:
             self.write_group(((caller, action, resource, _ALLOWED, False),))
         else:
             group.append((caller, action, resource, _ALLOWED, False))

@@ -2,13 +2,15 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection
 
 from keystead._config.settings import LimitSettings
 from keystead._kernel.locks import Level, make_lock
 from keystead._model import limits
-from keystead._model.blocking import this_thread
+from keystead._model.blocking import leave_loop, off_loop, this_thread
 from keystead._model.errors import InvalidState, LimitExceeded, quote
+
+_QUICK_RELEASES = 16
 
 
 class Node:
@@ -23,6 +25,11 @@ class Node:
     def counted_as(self) -> str | None:
         """A name under which `DataManager.counts` counts it, if any."""
         return None
+
+    @property
+    def quick(self) -> bool:
+        """Whether the event loop may release it."""
+        return False
 
     def twin(self) -> "Node":
         """Another of the same, for a request that comes while this one is lent."""
@@ -116,14 +123,12 @@ class DataManager:
                 if original is not None:
                     client.twins.setdefault(handle, []).append(node)
                     continue
-            # Its handle was deleted meanwhile. A release may wait for a device.
-            if defer := this_thread.defer:
-                defer(client.name, node.release)
-            else:
-                node.release()
+            off_loop(client.name, node.release)  # its handle was deleted meanwhile
 
-    def delete(self, client: ClientNode, handles: Iterable[int]) -> None:
+    def delete(self, client: ClientNode, handles: Collection[int]) -> None:
         """What is lent is released when it comes back."""
+        if this_thread.records is not None and not self._are_quick(client, handles):
+            leave_loop()
         for handle in handles:
             with self._lock:
                 idle = client.twins.pop(handle, [])
@@ -132,6 +137,14 @@ class DataManager:
                     idle += [] if node.lent else [node]
             for each in idle:  # outside the lock, since it takes others and may call a provider
                 each.release()
+
+    def _are_quick(self, client: ClientNode, handles: Collection[int]) -> bool:
+        with self._lock:
+            return len(handles) <= _QUICK_RELEASES and all(
+                handle not in client.twins and (node is None or (node.quick and not node.lent))
+                for handle in handles
+                for node in [client.children.get(handle)]
+            )
 
     def delete_client(self, client: ClientNode) -> None:
         with self._lock:  # first, so that a request that still runs can add nothing

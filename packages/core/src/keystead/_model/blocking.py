@@ -68,5 +68,13 @@ def leave_loop(lane: str = READS) -> None:
         raise WouldBlock(lane)
 
 
+def off_loop(caller: str, clean_up: Callable[[], None]) -> None:
+    """Do something that may wait: now, or if this is the event loop, soon and in a thread."""
+    if defer := this_thread.defer:
+        defer(caller, clean_up)
+    else:
+        clean_up()
+
+
 def provider_lane(name: str) -> str:
     return f"provider {name}"

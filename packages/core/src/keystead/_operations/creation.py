@@ -18,7 +18,6 @@ from keystead._operations.key_factory import (
     parsed,
     short_secret_notice,
 )
-from keystead._operations.lookup import open_and_load
 from keystead._operations.slots import Slots
 from keystead._requests.base import Opened
 from keystead._requests.lifecycle import CreateKey, ImportKey
@@ -69,7 +68,7 @@ class CreationHandlers:
         if target.slot:
             notice = self._slots.provision(session, request, target.slot, algorithm, imported)
             notice = ". ".join(filter(None, (notice, short_secret_notice(imported)))) or None
-            return open_and_load(session, self._names.resolve(session, target.name), notice)
+            return session.open(self._names.resolve(session, target.name), notice, load=True)
         settings: dict[str, Any] = (
             {"labels": checks.labels(request.labels)} if request.labels else {}
         )

@@ -19,7 +19,6 @@ from keystead._model.algorithms import Algorithm
 from keystead._model.errors import InvalidArgument, NotFound, quote
 from keystead._model.zeroization import wipe
 from keystead._operations import checks
-from keystead._operations.lookup import open_and_load
 from keystead._operations.slots import Slots
 from keystead._requests.base import HandleRequest, Opened, Request
 from keystead._storage.records import KeyRecord
@@ -156,4 +155,4 @@ class KeyFactory:
         with self._kms.place(backend, key, algorithm, imported) as placed:
             numbered = {} if number is None else {"number": number}
             self._kms.create([(key, placed)], alias=imported and imported.alias, **numbered)
-        return open_and_load(session, self._names.resolve(session, key.resource), notice)
+        return session.open(self._names.resolve(session, key.resource), notice, load=True)

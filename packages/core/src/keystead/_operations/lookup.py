@@ -1,6 +1,5 @@
 """Opening, describing and releasing keys."""
 
-import contextlib
 import re
 
 from keystead._formats.public_keys import write_public_key
@@ -14,26 +13,13 @@ from keystead._kernel.mediator.routes import Route, for_callers, on_key, quick
 from keystead._kernel.mediator.session import Session
 from keystead._model import names
 from keystead._model.blocking import COMPUTING, leave_loop
-from keystead._model.errors import Error, NotFound, Unsupported, quote
+from keystead._model.errors import NotFound, Unsupported, quote
 from keystead._model.reports import KeyInfo
 from keystead._operations.descriptions import Descriptions
 from keystead._requests import lifecycle as requests
 from keystead._requests.base import Opened
 from keystead._storage import records
 from keystead._storage.sealed_store import SealedStore
-
-
-def open_and_load(session: Session, key: KeyReference, notice: str | None = None) -> Opened:
-    """A handle, with the key loaded if that needs no backend. Any trouble shows at first use."""
-    answer, version = session.open(key, notice), key.selected_version()
-    if (
-        key.view.origin != "ephemeral"
-        and not (version.external or key.view.suspended)
-        and key.view.accepts(version)
-    ):
-        with contextlib.suppress(Error):
-            key.use(version, public=True).end_use()
-    return answer
 
 
 def _without_colons(id: str) -> str:
@@ -61,10 +47,10 @@ class LookupHandlers:
 
     def routes(self) -> list[Route]:
         return [
-            for_callers(requests.OpenKey, self.open_key),
+            quick(for_callers(requests.OpenKey, self.open_key)),
             for_callers(requests.FindKey, self.find_key),
             on_key(requests.PinVersion, self.pin_version),
-            for_callers(requests.Release, self.release),
+            quick(for_callers(requests.Release, self.release)),
             quick(on_key(requests.DescribeKey, self.describe_key)),
             on_key(requests.PublicKey, self.public_key),
         ]
@@ -78,7 +64,7 @@ class LookupHandlers:
             key.anchor = request.anchor
         if request.version is not None:
             key.pinned = key.view.version(request.version).uid
-        return open_and_load(session, key)
+        return session.open(key, load=True)
 
     def find_key(self, session: Session, request: requests.FindKey) -> Opened:
         caller = session.caller
@@ -95,7 +81,7 @@ class LookupHandlers:
                 key = self._names.reference(session.caller, view)
                 session.set_key(key)
                 key.pinned = view.version(wanted).uid
-                return open_and_load(session, key)
+                return session.open(key, load=True)
         if owner and not self._enforcer.owns(caller, owner):
             raise self._enforcer.unreachable(caller, request.id)
         raise NotFound(f"no stored key has a version {quote(request.id)}; see `keystead key show`")

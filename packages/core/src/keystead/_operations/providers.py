@@ -4,13 +4,16 @@ import time
 
 from keystead._kernel.backends.router import Router
 from keystead._kernel.kms.record_cache import RecordCache
-from keystead._kernel.mediator.routes import Route, for_admin, for_callers
+from keystead._kernel.mediator.routes import Route, for_admin, for_callers, quick
 from keystead._kernel.mediator.session import Session
 from keystead._model import limits
+from keystead._model.blocking import LARGE, leave_loop
 from keystead._model.errors import InvalidArgument, LimitExceeded, Unsupported
 from keystead._requests import administration as requests
 from keystead._storage.records import PURGE, SIGNAL, Pointer
 from keystead._storage.sealed_store import SealedStore
+
+_QUICK_BYTES = 64 * limits.KIB
 
 
 class ProviderHandlers:
@@ -21,7 +24,7 @@ class ProviderHandlers:
 
     def routes(self) -> list[Route]:
         return [
-            for_callers(requests.Random, self.random),
+            quick(for_callers(requests.Random, self.random)),
             for_admin(requests.PurgeCache, self.purge_cache),
             for_admin(requests.RebindProvider, self.rebind_provider),
         ]
@@ -34,6 +37,10 @@ class ProviderHandlers:
                 f"one call gives at most {limits.RANDOM_BYTES} random bytes; ask again"
             )
         *others, last = self._router.for_random(request.provider)
+        if not (first := (*others, last)[0]).quick:
+            leave_loop(first.registry.lane)
+        if request.count > _QUICK_BYTES:
+            leave_loop(LARGE)
         for backend in others:
             try:
                 with backend.provider_call() as provider:

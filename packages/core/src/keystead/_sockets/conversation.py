@@ -49,7 +49,7 @@ class Conversation(ABC):
         """Answer one request, on the event loop if it has at most 64 KiB.
 
         If `WouldBlock` passes through, it is called again with the same request in a thread. The
-        calls to the `Service` that had succeeded by then changed nothing.
+        calls to the `Service` that had succeeded by then changed nothing but its handles.
 
         Args:
             request: Its bytes, which are valid until this returns. Wipe them if they hold a secret,

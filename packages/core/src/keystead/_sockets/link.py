@@ -286,7 +286,7 @@ class Link:
         self._settle()
 
     def _send_early(self, reply: Reply) -> Reply:
-        """In a thread of the pool, which saves waking the loop first. Returns what is left to do."""
+        """In a thread of the pool, which saves waking the loop first. Returns what is left."""
         if self._tls:  # which is not thread-safe
             return reply
         self._send(reply)

@@ -56,6 +56,8 @@ class Backend:
         self.registry = Registry(
             settings, ephemeral, self.failed, lane=lane, external=provider.external
         )
+        self.quick = lane == COMPUTING and not provider.external
+        """Whether the event loop may load a symmetric key in it, or ask it for random bytes."""
         self.homes: Homes = () if provider.external else (software_home(type),)
         self.algorithms: dict[str, Algorithm] = {}
         self.state = "pending"

@@ -75,6 +75,11 @@ class KeyReference(Node):
                 twin.own(entry)
         return twin
 
+    @property
+    def quick(self) -> bool:
+        held = list(self._held.values())
+        return len(held) <= _QUICK_VERSIONS and not any(e.lane or e.afterwards for e in held)
+
     def twin(self) -> "KeyReference":
         return self.copy(self.pinned)
 

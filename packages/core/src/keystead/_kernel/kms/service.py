@@ -1,6 +1,7 @@
 """The key management service: keys are created, loaded or shared, changed and ended here."""
 
 import contextlib
+import functools
 import logging
 import time
 from collections.abc import Callable, Sequence
@@ -21,7 +22,7 @@ from keystead._kernel.kms.record_cache import RecordCache
 from keystead._kernel.kms.views import KeyView, entry_name, key_spec, no_secret_error
 from keystead._model import limits
 from keystead._model.algorithms import ALGORITHMS, Algorithm
-from keystead._model.blocking import CHANGES, READS, leave_loop, provider_lane
+from keystead._model.blocking import CHANGES, READS, leave_loop, off_loop, provider_lane
 from keystead._model.errors import (
     AlreadyExists,
     Error,
@@ -94,7 +95,8 @@ class KeyService:
 
     def load(self, view: KeyView, version: Version, *, public: bool) -> Entry:
         """Hold the version's entry, which is shared if it is loaded already."""
-        leave_loop(provider_lane(version.provider) if version.external else READS)
+        if version.external or view.load:
+            leave_loop(provider_lane(version.provider) if version.external else READS)
         if not public and version.secret is None:
             raise no_secret_error(view, version)
         if not public and view.load:
@@ -104,6 +106,8 @@ class KeyService:
         name, spec = entry_name(version, public=public), view.spec(version)
         if entry := backend.registry.share(name):
             return entry
+        if not (backend.quick and standard and view.algorithm.symmetric):
+            leave_loop(READS if backend.quick else backend.registry.lane)
         epoch = self._cache.epoch  # no lock is held while loading, so look again afterwards
         if public:
             spki, provider = version.public_key or b"", backend.provider
@@ -119,7 +123,8 @@ class KeyService:
                     lambda at: provider.load(spec, at, version.public_key),
                 )
         if epoch != self._cache.epoch and view.origin == "stored":
-            self._reconcile(view.resource)  # it may have been destroyed meanwhile
+            # It may have been destroyed meanwhile.
+            off_loop(SYSTEM, functools.partial(self._reconcile, view.resource))
         return entry
 
     def opened_secret(self, key: KeyRecord, version: Version) -> AbstractContextManager[bytearray]:

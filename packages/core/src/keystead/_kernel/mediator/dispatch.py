@@ -1,5 +1,6 @@
 """The steps of every request: authenticate, authorize, run the handler, audit."""
 
+import functools
 import logging
 import os
 import threading
@@ -27,10 +28,10 @@ from keystead._kernel.mediator.routes import Gate, Route
 from keystead._kernel.mediator.session import Session
 from keystead._model.blocking import (
     CHANGES,
-    LARGE,
     LISTINGS,
     READS,
     WouldBlock,
+    off_loop,
     provider_lane,
     this_thread,
 )
@@ -51,7 +52,6 @@ from keystead._model.errors import (
     remedy,
 )
 from keystead._model.zeroization import wipe
-from keystead._requests.administration import Random
 from keystead._requests.base import Request
 from keystead._requests.operations import Unwrap
 from keystead._storage.history import is_in_doubt
@@ -71,7 +71,6 @@ _REFUSALS = (
 )
 """After any other error the key may have been used, so each has a record of its own."""
 _TRIES = 4
-_LARGE_BYTES = 64 * 1024
 _LISTINGS = ("list_keys", "list_identities", "read_audit", "verify_audit")
 
 
@@ -146,6 +145,9 @@ class Dispatcher:
         try:
             if route.batch:  # type: ignore[union-attr]
                 session.write_audit(request, allowed=True, count=_count(request))
+            elif route.gate is not _KEY:  # type: ignore[union-attr]
+                # Not with the loop's group: a handle may have been opened or released.
+                self._write_allowed(session.audit_caller, request.action, session.resource, True)
             else:
                 self._write_allowed(session.audit_caller, request.action, session.resource)
         except Error:
@@ -273,8 +275,6 @@ def _lane(session: Session, request: Request[Any]) -> str:
         return provider_lane(version.provider)
     if request.action in _LISTINGS:
         return LISTINGS
-    if type(request) is Random and request.count > _LARGE_BYTES:
-        return LARGE
     return READS if request.repeatable and not request.slow else CHANGES
 
 
@@ -305,6 +305,6 @@ def _unexpected(request: Request[Any], cause: Exception) -> Error:
 def _withhold(session: Session, reply: object) -> None:
     """A request that could not be audited is refused, so the caller gets nothing of it."""
     if session.new_handle is not None:
-        session.release([session.new_handle])
+        off_loop(session.caller.name, functools.partial(session.release, [session.new_handle]))
     for part in reply if isinstance(reply, list) else [reply]:
         wipe(part if isinstance(part, bytearray) else None)

@@ -33,7 +33,7 @@ class Route(NamedTuple):
     rights: frozenset[str] = frozenset()
     context: type[Context] | None = None
     quick: bool = False
-    """Whether the event loop may try it. It must change nothing, and `leave_loop` in time."""
+    """Whether the event loop may try it. It changes at most the caller's handles, last."""
 
 
 def _route(request: type, gate: Gate, handler: Callable[..., Any], **more: Any) -> Route:

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import Any, TypeVar
 
 from keystead._audit.writer import NO_RESOURCE, AuditLog, caller_fields, resource_field
@@ -149,16 +149,23 @@ class Session:
         self.borrowed[self.new_handle] = node
         return self.new_handle
 
-    def open(self, key: KeyReference, notice: str | None = None) -> Opened:
-        """Give the caller a handle to a key, if it may reach the key."""
+    def open(self, key: KeyReference, notice: str | None = None, *, load: bool = False) -> Opened:
+        """Give the caller a handle to a key, if it may reach the key.
+
+        With `load`, the key is loaded if that needs no backend. Any trouble shows at first use.
+        """
         try:
             self.refresh(key)
-            version = key.view.version(key.pinned).id if key.pinned else None
+            view, selected = key.view, key.selected_version()
+            local = not (view.origin == "ephemeral" or selected.external or view.suspended)
+            if load and local and view.accepts(selected):
+                with contextlib.suppress(Error):
+                    key.use(selected, public=True).end_use()
         except BaseException:
             key.release()
             raise
-        anchor = None if key.name is None else key.anchor
-        return Opened(self.add(key), key.name, key.view.key.algorithm, anchor, version, notice)
+        anchor, version = None if key.name is None else key.anchor, key.pinned and selected.id
+        return Opened(self.add(key), key.name, view.key.algorithm, anchor, version, notice)
 
     def node(self, handle: int, kind: type[R]) -> R:
         """It is this request's alone, until the dispatcher gives back what was `borrowed`."""
@@ -169,7 +176,7 @@ class Session:
             raise NotFound(f"this client has no such handle {handle} open; open the key again")
         return node
 
-    def release(self, handles: Iterable[int]) -> None:
+    def release(self, handles: Collection[int]) -> None:
         self._data.delete(self.client, handles)
 
     # Rights
