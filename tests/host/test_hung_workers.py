@@ -19,6 +19,7 @@ HUNG_SECONDS = 3
 # A step waits while a file of its name is in the home. SIGUSR1 takes the interpreter lock for good,
 # and SIGUSR2 the event loop.
 GATED = f"""import ctypes, os, pathlib, signal, time, keystead_cli
+from keystead import spi
 from keystead._host import workers
 from keystead._host.engine import Engine
 from keystead._kernel.backends.router import Router
@@ -28,6 +29,7 @@ home = pathlib.Path(os.environ["KEYSTEAD_HOME"])
 def gate(owner, name):
     step = getattr(owner, name)
     def gated(*arguments, **options):
+        spi.leave_loop()  # as before any slow step
         if (home / name).exists():
             (home / f"{{name}}-{{os.getpid()}}").touch()
         while (home / name).exists():

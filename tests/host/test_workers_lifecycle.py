@@ -29,9 +29,11 @@ os.execv(sys.argv[2], sys.argv[2:])
 """
 # Holds a call in the provider until the test lets it go.
 HELD = """import os, pathlib, time, keystead_cli
+from keystead import spi
 from keystead._kernel.backends.router import Router
 home, choose = pathlib.Path(os.environ["KEYSTEAD_HOME"]), Router.for_random
 def held(*arguments):
+    spi.leave_loop()
     (home / f"held-{os.urandom(8).hex()}").touch()
     while not (home / "go").exists():
         time.sleep(0.01)
