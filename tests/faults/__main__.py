@@ -7,6 +7,7 @@ import time
 import traceback
 
 from faults import RUNS
+from keystead._client import dialer
 
 
 def main():
@@ -18,6 +19,7 @@ def main():
     if unknown := [name for name in options.runs if name not in RUNS]:
         parser.error(f"no run is called {unknown[0]}; choose from {', '.join(RUNS)}")
 
+    dialer.RESTART_SECONDS = dialer.CRASH_SECONDS = 0  # a run starts the next daemon itself
     failed = []
     for name in options.runs or RUNS:
         began = time.monotonic()
