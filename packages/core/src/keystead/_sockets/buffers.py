@@ -7,6 +7,8 @@ from keystead._model.zeroization import wipe
 
 SMALL_BYTES = 64 * 1024
 """A larger request gets a buffer of its own, and is answered in the pool."""
+BYTES_PER_TURN = MIB + SMALL_BYTES
+"""The most that one connection reads or writes at once."""
 
 _TLS_RECORD_BYTES = 16 * 1024
 _SPARE_BYTES = REQUEST_BYTES + MIB

@@ -1,11 +1,10 @@
-"""One connection on the event loop: its bytes in, its requests in flight, and its bytes out."""
+"""One connection on the event loop: what it reads, its requests in flight, and its end."""
 
 import contextlib
 import functools
 import logging
 import select
 import socket
-import threading
 import time
 from collections import deque
 from collections.abc import Callable
@@ -14,14 +13,14 @@ from typing import Any
 from keystead._model.blocking import COMPUTING, LARGE, Toll, WouldBlock, this_thread
 from keystead._model.errors import Error
 from keystead._model.zeroization import wipe
-from keystead._sockets.buffers import SMALL_BYTES, Buffers
+from keystead._sockets.buffers import BYTES_PER_TURN, SMALL_BYTES, Buffers
 from keystead._sockets.connection import Connection
 from keystead._sockets.conversation import Conversation, Reply
+from keystead._sockets.outbox import Outbox, wipe_reply
 from keystead._sockets.pool import CLOSING, Job, Pool
 
 SECONDS_PER_TURN = 0.001
 _LONG_TURN_SECONDS = 0.004  # after these, only the first request of each read is begun
-_BYTES_PER_TURN = 1024 * 1024 + SMALL_BYTES
 _BYTES_IN_FLIGHT = 32 * 1024 * 1024  # with more, a connection's next request waits unread
 _NOTHING = memoryview(bytearray())
 _IN, _OUT = select.EPOLLIN, select.EPOLLOUT
@@ -73,12 +72,11 @@ class Link:
         self._running = self._running_bytes = 0
         self._answers: list[Reply] = []  # of this turn
         self._audited: list[int] = []  # which of those have a record
-        self._unsent: deque[Reply] = deque()
-        self._sent = 0  # of the first of those
-        self._sending = threading.Lock()  # for those two, and the socket's sending side
+        self._would_wait: tuple[type[OSError], ...] = (BlockingIOError, *self._tls)
+        self._outbox = Outbox(self._socket, self._would_wait)
         self._blocked = False  # whether it must not read now
         self._ended = False  # whether nothing more is read as a request
-        self._lingering = self._broken = False
+        self._lingering = False
         self._since = self._moved = shared.now  # when this wait began, and when a byte last crossed
         shared.links[self._descriptor] = self
         self._settle()
@@ -107,21 +105,21 @@ class Link:
             self._begin_requests(memoryview(kept), resumed=True)
 
     def _on_unusual_event(self) -> None:
-        if self._unsent:
+        if self._outbox.unsent:
             self._send_unsent()
         elif self._lingering:
             self._lingering = False
             with contextlib.suppress(OSError):  # beneath TLS
                 self._lingering = bool(socket.socket.recv(self._socket, SMALL_BYTES))
             if not self._lingering:
-                self._broken = True
+                self._break()
         elif self._blocked:  # only now, since most peers send nothing while they wait
             return self._watch(0)
         elif self._handshaking:
             self._watch(0)
             return self._submit(COMPUTING, 0, self._socket.do_handshake, self._shaken)  # type: ignore[attr-defined]
         elif (large := self._large) is not None:
-            self._filled += self._receive(large[self._filled : self._filled + _BYTES_PER_TURN])
+            self._filled += self._receive(large[self._filled : self._filled + BYTES_PER_TURN])
             if self._filled == len(large):
                 self._large = None
                 self._answer_in_pool(LARGE, large)
@@ -134,14 +132,12 @@ class Link:
             if count := self._socket.recv_into(buffer):
                 self._moved = self._shared.now
                 return count
-        except OSError as error:
-            if self._would_wait(error):
-                return 0
+        except self._would_wait:
+            return 0
+        except OSError:
+            pass
         self._ended = True
         return 0
-
-    def _would_wait(self, error: OSError) -> bool:
-        return isinstance(error, (BlockingIOError, *self._tls))
 
     def _shaken(self, outcome: object) -> None:
         if outcome is None:
@@ -149,7 +145,7 @@ class Link:
         elif not isinstance(outcome, self._tls):
             self._break()
         self._settle()
-        if self._handshaking and not self._broken and isinstance(outcome, self._tls[1]):
+        if self._handshaking and not self._outbox.broken and isinstance(outcome, self._tls[1]):
             self._watch(_OUT)
 
     # Answering
@@ -159,9 +155,9 @@ class Link:
         return not (
             self._running >= conversation.in_flight
             or self._running_bytes >= _BYTES_IN_FLIGHT
-            or self._unsent
+            or self._outbox.unsent
             or conversation.finished
-            or self._broken
+            or self._outbox.broken
         )
 
     def _begin_requests(self, data: memoryview, resumed: bool = False) -> None:
@@ -260,7 +256,7 @@ class Link:
                 self._answers[index] = self._conversation.withhold(reply, error)
             except BaseException as cause:
                 self._fail(cause)
-            _wipe_reply(reply)
+            wipe_reply(reply)
 
     def _fail(self, error: BaseException) -> None:
         # The type alone: its text might quote what the caller sent.
@@ -276,7 +272,7 @@ class Link:
         elif sum(map(len, answers)) <= SMALL_BYTES:
             self._send(bytearray().join(answers))
             for each in answers:
-                _wipe_reply(each)
+                wipe_reply(each)
         else:
             for each in answers:
                 self._send(each)
@@ -293,36 +289,15 @@ class Link:
         return b""
 
     def _send(self, reply: Reply) -> None:
-        if not reply:
-            return
-        with self._sending:
-            if not self._unsent:
-                self._sent = self._write(reply)
-                self._since = self._moved = self._shared.now
-            if not self._broken and (self._unsent or self._sent < len(reply)):
-                self._unsent.append(reply)
-            elif type(reply) is bytearray:
-                wipe(reply)
+        if reply and self._outbox.send(reply):
+            self._since = self._moved = self._shared.now
 
     def _send_unsent(self) -> None:
-        with self._sending:
-            reply = self._unsent[0]
-            if count := self._write(memoryview(reply)[self._sent :]):
-                self._sent, self._moved = self._sent + count, self._shared.now
-            if self._sent == len(reply):
-                self._sent, self._since = 0, self._shared.now
-                _wipe_reply(self._unsent.popleft())
-        if self._broken:
-            self._break()
-
-    def _write(self, data: Reply) -> int:
-        try:
-            part = data if len(data) <= _BYTES_PER_TURN else memoryview(data)[:_BYTES_PER_TURN]
-            return 0 if self._broken else self._socket.send(part)
-        except OSError as error:
-            if not self._would_wait(error):
-                self._broken = True
-            return 0
+        moved, whole = self._outbox.send_more()
+        if moved:
+            self._moved = self._shared.now
+        if whole:
+            self._since = self._shared.now
 
     # Waiting and ending
 
@@ -330,9 +305,9 @@ class Link:
         """Decide what to wait for next, or end the connection if there is nothing."""
         if self._descriptor < 0:
             return
-        over = self._conversation.finished or self._broken
+        over = self._conversation.finished or self._outbox.broken
         self._blocked = True
-        if self._unsent:
+        if self._outbox.unsent:
             self._watch(_OUT)
         elif over or (self._ended and not self._backlog):
             if not (self._running or self._answers):
@@ -359,16 +334,16 @@ class Link:
 
     def check_time(self) -> None:
         conversation, now = self._conversation, self._shared.now
-        if (self._running or self._backlog) and not self._unsent:
+        if (self._running or self._backlog) and not self._outbox.unsent:
             return
         begun = bool(self._kept) or self._large is not None
-        if begun or self._unsent or self._lingering or self._handshaking:
+        if begun or self._outbox.unsent or self._lingering or self._handshaking:
             adds_up = conversation.pauses_add_up or self._lingering
             if now - (self._since if adds_up else self._moved) < conversation.stall_seconds:
                 return
         elif conversation.idle_seconds is None or now - self._since < conversation.idle_seconds:
             return
-        if self._unsent or self._lingering or self._handshaking:
+        if self._outbox.unsent or self._lingering or self._handshaking:
             self._break()
         else:
             conversation.finished = True
@@ -382,18 +357,16 @@ class Link:
             self._fail(error)
 
     def _break(self) -> None:
-        with self._sending:
-            self._broken, self._lingering = True, False
-            while self._unsent:
-                _wipe_reply(self._unsent.popleft())
+        self._lingering = False
+        self._outbox.discard()
 
     def _end(self) -> None:
         conversation = self._conversation
-        if self._connection.draining and not (conversation.finished or self._broken):
+        if self._connection.draining and not (conversation.finished or self._outbox.broken):
             conversation.finished = True
             self._say(conversation.farewell)
             return self._settle()
-        if not (self._ended or self._broken) and self._socket.family != socket.AF_UNIX:
+        if not (self._ended or self._outbox.broken) and self._socket.family != socket.AF_UNIX:
             # Closing with bytes unread would reset the connection, and lose the last answer.
             if not self._lingering:
                 self._lingering, self._since = True, self._shared.now
@@ -415,8 +388,3 @@ class Link:
         if outcome is not None:
             self._fail(outcome)
         self._on_closed()
-
-
-def _wipe_reply(reply: Reply) -> None:
-    if type(reply) is bytearray:
-        wipe(reply)
