@@ -4,7 +4,6 @@ with keystead.connect() as ks:
     signature = ks.key("release").sign(b"data")
 """
 
-import importlib
 from typing import TYPE_CHECKING
 
 from keystead._model.errors import (
@@ -25,6 +24,7 @@ from keystead._model.errors import (
     Unavailable,
     Unsupported,
 )
+from keystead._model.lazy_names import module_hooks as _module_hooks
 from keystead._model.reports import (
     AuditReport,
     BackupReport,
@@ -136,12 +136,4 @@ for _class in list(globals().values()):
         _class.__module__ = __name__
 
 if not TYPE_CHECKING:
-
-    def __getattr__(name: str) -> object:
-        if name not in _LAZY:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        value = globals()[name] = getattr(importlib.import_module(f"keystead.{_LAZY[name]}"), name)
-        return value
-
-    def __dir__() -> list[str]:
-        return __all__
+    __getattr__, __dir__ = _module_hooks(globals(), _LAZY)

@@ -1,7 +1,8 @@
 """What a plugin may use, beside `keystead` itself. docs/plugins/overview.md is the guide."""
 
-import importlib
 from typing import TYPE_CHECKING
+
+from keystead._model.lazy_names import module_hooks as _module_hooks
 
 if TYPE_CHECKING:
     from keystead._client.service import Service
@@ -124,12 +125,4 @@ __all__ = [
 ]
 
 if not TYPE_CHECKING:
-
-    def __getattr__(name: str) -> object:
-        if name not in _LAZY:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        value = globals()[name] = getattr(importlib.import_module(f"keystead.{_LAZY[name]}"), name)
-        return value
-
-    def __dir__() -> list[str]:
-        return __all__
+    __getattr__, __dir__ = _module_hooks(globals(), _LAZY)
