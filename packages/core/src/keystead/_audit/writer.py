@@ -167,7 +167,6 @@ class AuditLog:
             self._close_files()
 
     def _close_files(self) -> None:
-        self._templates.clear()
         held, self._file, self._claim = (self._file, self._claim), None, None
         for file in filter(None, held):
             with contextlib.suppress(OSError):
@@ -178,7 +177,6 @@ class AuditLog:
         return self._file
 
     def _note(self, error: BaseException) -> None:
-        self._templates.clear()
         self._checked, self._in_doubt = False, True
         if isinstance(error, OSError):
             usual = remedy(error, "check the folder, its owner and its disk")

@@ -139,12 +139,12 @@ class DataManager:
                 each.release()
 
     def _are_quick(self, client: ClientNode, handles: Collection[int]) -> bool:
+        if len(handles) > _QUICK_RELEASES:
+            return False
         with self._lock:
-            return len(handles) <= _QUICK_RELEASES and all(
-                handle not in client.twins and (node is None or (node.quick and not node.lent))
-                for handle in handles
-                for node in [client.children.get(handle)]
-            )
+            nodes = filter(None, map(client.children.get, handles))
+            idle = all(node.quick and not node.lent for node in nodes)
+            return idle and client.twins.keys().isdisjoint(handles)
 
     def delete_client(self, client: ClientNode) -> None:
         with self._lock:  # first, so that a request that still runs can add nothing

@@ -27,7 +27,6 @@ class _Lane:
     def __init__(self, threads: int, most: int) -> None:
         self._size = self._usual = threads
         self._most = most
-        self._total = 0
         self._moved = False  # whether a job has ended since the last tick
         self._running = Counter[str]()
         self._waiting: dict[str, deque[Job]] = {}
@@ -38,19 +37,18 @@ class _Lane:
     def take(self) -> Job | None:
         """The next job that may start. Its caller goes to the back of the line."""
         share = self._size - max(self._size // 4, 1)  # one caller never has all the threads
-        for caller in self._waiting if self._total < self._size else ():
+        for caller in self._waiting if self._running.total() < self._size else ():
             if self._running[caller] < share:
                 jobs = self._waiting.pop(caller)
                 job = jobs.popleft()
                 if jobs:
                     self._waiting[caller] = jobs
-                self._total += 1
                 self._running[caller] += 1
                 return job
         return None
 
     def ended(self, job: Job) -> None:
-        self._total, self._moved = self._total - 1, True
+        self._moved = True
         self._running[job.caller] -= 1
         if not self._running[job.caller]:
             del self._running[job.caller]

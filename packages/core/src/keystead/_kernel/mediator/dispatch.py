@@ -145,11 +145,10 @@ class Dispatcher:
         try:
             if route.batch:  # type: ignore[union-attr]
                 session.write_audit(request, allowed=True, count=_count(request))
-            elif route.gate is not _KEY:  # type: ignore[union-attr]
-                # Not with the loop's group: a handle may have been opened or released.
-                self._write_allowed(session.audit_caller, request.action, session.resource, True)
             else:
-                self._write_allowed(session.audit_caller, request.action, session.resource)
+                # Not with the loop's group if a handle may have been opened or released.
+                at_once = route.gate is not _KEY  # type: ignore[union-attr]
+                self._write_allowed(session.audit_caller, request.action, session.resource, at_once)
         except Error:
             _withhold(session, reply)
             raise
